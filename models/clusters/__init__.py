@@ -1,0 +1,1 @@
+"""Dirichlet-process clusters of tracts (Ren, Fox and Bruce)."""

@@ -1,0 +1,1 @@
+"""Forecasts from AF-DLM ensembles under ConfHedge."""

@@ -1,0 +1,1 @@
+"""What survives a restart: journal, offsets, fitted models, published values, outbox."""

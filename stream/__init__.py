@@ -1,0 +1,1 @@
+"""What moves: messages, files, Kafka, the engine, the daemon, refits and replay."""

@@ -1,0 +1,1 @@
+"""Macro series and the forecasts that use them."""

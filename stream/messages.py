@@ -1,0 +1,177 @@
+"""The messages that come in: sales and their withdrawals."""
+
+import datetime as dt
+import hashlib
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from ..state.errors import TractwiseError
+
+DEFAULT_MARKET = "default"
+# No leading zeros: "007" is a code, and stays text.
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", re.ASCII)
+
+
+class BadInput(TractwiseError):
+    """One message or row that cannot be used. `code` is from a fixed set, so it can be a label."""
+
+    def __init__(self, code: str, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return str(value)
+    return value.strip() if isinstance(value, str) else value
+
+
+def _as_moment(value: Any) -> Any:
+    """ISO 8601 only: pydantic alone would take 20140301 for seconds since 1970."""
+    if isinstance(value, str):
+        value = dt.datetime.fromisoformat(value.strip())
+    if not isinstance(value, dt.date):
+        raise ValueError("expected a date such as 2014-03-31")
+    if not isinstance(value, dt.datetime):
+        value = dt.datetime(value.year, value.month, value.day)
+    return value if value.tzinfo else value.replace(tzinfo=dt.UTC)
+
+
+def _as_feature(value: Any) -> Any:
+    if isinstance(value, str):
+        value = value.strip()
+        if _NUMBER.fullmatch(value) and math.isfinite(float(value)):
+            return float(value)
+    return value
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or value != value or (isinstance(value, str) and not value.strip())
+
+
+Id = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_text)]
+Moment = Annotated[dt.datetime, BeforeValidator(_as_moment)]
+Day = Annotated[dt.date, BeforeValidator(lambda value: _as_moment(value).date())]
+Feature = Annotated[float | str, BeforeValidator(_as_feature)]
+
+
+class Sale(BaseModel):
+    """One sale of one home. Any further top-level field is a feature of the home."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    schema_version: Literal[1] = 1
+    sale_id: Id | None = Field(None, description="A later message with this id replaces the sale.")
+    market: Id = DEFAULT_MARKET
+    date: Day = Field(description="The day of the sale.")
+    price: float = Field(gt=0)
+    tract: Id
+    property_id: Id | None = None
+    zip: Id | None = None
+    latitude: float | None = Field(None, ge=-90, le=90)
+    longitude: float | None = Field(None, ge=-180, le=180)
+    recorded_at: Moment | None = Field(None, description="When the record became known.")
+    features: dict[str, Feature] = Field({}, description="The same as top-level features.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_features(cls, fields: Any) -> Any:
+        if not isinstance(fields, Mapping) or not isinstance(fields.get("features") or {}, Mapping):
+            return fields
+        known, features = {}, {}
+        for name, value in fields.items():
+            if name != "features" and not _is_blank(value):
+                (known if name in SALE_FIELDS else features)[name] = value
+        features.pop("withdrawn", None)
+        features |= {k: v for k, v in (fields.get("features") or {}).items() if not _is_blank(v)}
+        return known | {"features": dict(sorted(features.items()))}
+
+    @field_validator("price", mode="before")
+    @classmethod
+    def _refuse_booleans(cls, value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("expected a number")
+        return value
+
+    @property
+    def key(self) -> str:
+        """The sale's id; without one, a digest of its content, so that a repeat is still known."""
+        if self.sale_id is not None:
+            return self.sale_id
+        content = self.model_dump_json(exclude={"recorded_at"}, exclude_defaults=True)
+        return "auto-" + hashlib.blake2b(content.encode(), digest_size=10).hexdigest()
+
+
+SALE_FIELDS = frozenset(Sale.model_fields)
+
+
+class Withdrawal(BaseModel):
+    """Takes back the sale with this id."""
+
+    model_config = ConfigDict(frozen=True)
+
+    schema_version: Literal[1] = 1
+    withdrawn: Literal[True]
+    sale_id: Id
+    market: Id = DEFAULT_MARKET
+    recorded_at: Moment | None = None
+
+    @property
+    def key(self) -> str:
+        return self.sale_id
+
+
+Event = Sale | Withdrawal
+
+
+def parse_event(fields: Mapping[str, Any]) -> Event:
+    """A sale or a withdrawal from canonical fields, or `BadInput` naming the field at fault."""
+    flag = str(fields.get("withdrawn") or "false").strip().lower() or "false"
+    try:
+        if flag in ("true", "1", "yes"):
+            given = {name: value for name, value in fields.items() if not _is_blank(value)}
+            return Withdrawal.model_validate(given | {"withdrawn": True})
+        if flag not in ("false", "0", "no"):
+            raise BadInput("invalid_field", f"withdrawn: expected true or false, got {flag!r:.60}")
+        return Sale.model_validate(fields)
+    except ValidationError as error:
+        raise explain(error) from None
+
+
+def explain(error: ValidationError) -> BadInput:
+    first = error.errors(include_url=False)[0]
+    field = ".".join(str(part) for part in first["loc"][:2]) or "message"
+    if first["type"] == "missing":
+        return BadInput("missing_field", f"{field!s:.60}: required, but missing or empty")
+    problem = first["msg"].removeprefix("Value error, ")
+    return BadInput("invalid_field", f"{field!s:.60}: {problem:.120} (got {first['input']!r:.60})")
+
+
+def decode_object(payload: bytes | str | None) -> dict[str, Any]:
+    """The JSON object in one message."""
+    try:
+        fields = json.loads(payload or b"")
+    except (ValueError, RecursionError) as error:
+        raise BadInput("malformed", f"not valid JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise BadInput("malformed", f"expected a JSON object, got {type(fields).__name__}")
+    return fields
+
+
+def encode_event(event: Event) -> str:
+    return event.model_dump_json(exclude_none=True)
