@@ -1,0 +1,137 @@
+"""Rules that keep transfers which are not market sales out of the index."""
+
+import datetime as dt
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from .messages import BadInput, Event, Sale
+
+# A tract's own median price is trusted from this many sales in the month.
+SALES_FOR_TRACT_MEDIAN = 5
+
+
+class ScreeningRules(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    min_price: float = Field(1000, ge=0, description="A lower price is nominal. 0 turns it off.")
+    future_dates: bool = Field(True, description="Reject a sale dated or recorded after tomorrow.")
+    zero_coordinates: bool = Field(
+        True, description="Reject a sale at latitude 0, longitude 0. Off, it has no location."
+    )
+    duplicates: bool = Field(True, description="Of one home's sales on one day, use the dearest.")
+    multi_parcel_ratio: float = Field(
+        1.5,
+        ge=0,
+        description="Homes sold in one tract on one day at one price are one deed, if that price "
+        "is this many times the month's median. 0 turns it off.",
+    )
+    flip_days: int = Field(
+        90, ge=0, le=730, description="Leave out a resale within this many days. 0 turns it off."
+    )
+
+
+def screen(event: Event, rules: ScreeningRules, today: dt.date) -> BadInput | None:
+    """Why this one message cannot be used, whatever other sales there are."""
+    days = {
+        "date": event.date if isinstance(event, Sale) else None,
+        "recorded_at": event.recorded_at and event.recorded_at.date(),
+    }
+    for name, day in days.items():
+        # A day's slack, for a feed in a time zone ahead of ours.
+        if rules.future_dates and day and day > today + dt.timedelta(days=1):
+            return BadInput("future_date", f"{name}: {day} is in the future")
+    if not isinstance(event, Sale):
+        return None
+    if event.price < rules.min_price:
+        return BadInput(
+            "nominal_price",
+            f"nominal price: {event.price:g} is below screening.min_price ({rules.min_price:g})",
+        )
+    if rules.zero_coordinates and event.latitude == 0 and event.longitude == 0:
+        return BadInput("impossible_location", "latitude and longitude are both 0: leave them empty")
+    return None
+
+
+class Transfer(Protocol):
+    """What the rules over several sales need to know of each."""
+
+    @property
+    def key(self) -> str: ...
+    @property
+    def date(self) -> dt.date: ...
+    @property
+    def price(self) -> float: ...
+    @property
+    def tract(self) -> str: ...
+    @property
+    def property_id(self) -> str | None: ...
+
+
+def screen_month(
+    sales: Sequence[Transfer],
+    sales_of_home: Callable[[str], Iterable[Transfer]],
+    rules: ScreeningRules,
+) -> dict[str, BadInput]:
+    """Which of one market's sales in one month to leave out, by key.
+
+    The verdicts depend on the set of sales alone, and never on a sale of a later month.
+    """
+    verdicts = _shared_deeds(sales, rules.multi_parcel_ratio) if rules.multi_parcel_ratio else {}
+    for sale in sales:
+        if sale.property_id is None or sale.key in verdicts:
+            continue
+        others = [other for other in sales_of_home(sale.property_id) if other.key != sale.key]
+        for other in sorted(others, key=_precedence):
+            days = (sale.date - other.date).days
+            if rules.duplicates and days == 0 and _precedence(other) < _precedence(sale):
+                reason = f"duplicate: this home's sale on {sale.date} is also recorded as {other.key}"
+                verdicts[sale.key] = BadInput("duplicate", reason)
+                break
+            if 0 < days <= rules.flip_days:
+                reason = f"quick flip: resold {days} days after sale {other.key}"
+                verdicts[sale.key] = BadInput("quick_flip", reason)
+                break
+    return verdicts
+
+
+def _precedence(sale: Transfer) -> tuple[float, str]:
+    return -sale.price, sale.key
+
+
+def _shared_deeds(sales: Sequence[Transfer], ratio: float) -> dict[str, BadInput]:
+    """Registers repeat a deed's total on each parcel. Equal ordinary prices are coincidences."""
+    deeds: dict[tuple[str, dt.date, float], list[Transfer]] = defaultdict(list)
+    for sale in sales:
+        deeds[sale.tract, sale.date, sale.price].append(sale)
+    prices: dict[str, list[float]] = defaultdict(list)
+    for tract, _, price in deeds:
+        prices[tract].append(price)
+    market_median = statistics.median(price for _, _, price in deeds) if deeds else 0.0
+    verdicts = {}
+    for (tract, day, price), parts in deeds.items():
+        parcels = {sale.property_id for sale in parts} - {None}
+        if len(parcels) < 2:
+            continue
+        local = len(prices[tract]) >= SALES_FOR_TRACT_MEDIAN
+        if price >= ratio * (statistics.median(prices[tract]) if local else market_median):
+            reason = f"multi-parcel deed: {len(parcels)} parcels at {price:.0f} each on {day}"
+            verdicts |= {sale.key: BadInput("multi_parcel", reason) for sale in parts}
+    return verdicts
+
+
+def screen_all(sales: Iterable[Sale], rules: ScreeningRules) -> dict[tuple[str, str], BadInput]:
+    """The verdicts on a whole set of distinct sales, by market and key."""
+    months: dict[tuple[str, int, int], list[Sale]] = defaultdict(list)
+    homes: dict[str, dict[str | None, list[Sale]]] = defaultdict(lambda: defaultdict(list))
+    for sale in sales:
+        months[sale.market, sale.date.year, sale.date.month].append(sale)
+        homes[sale.market][sale.property_id].append(sale)
+    return {
+        (market, key): verdict
+        for (market, _, _), own in months.items()
+        for key, verdict in screen_month(own, homes[market].__getitem__, rules).items()
+    }

@@ -1,0 +1,188 @@
+"""Every setting, with its default. Flags beat the environment, which beats the config file."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsError
+
+from ..state.errors import TractwiseError
+from .files.options import ReadOptions
+from .macro.settings import ForecastSettings
+from .messages import SALE_FIELDS
+from .months import MONTH_PATTERN
+from .screening import ScreeningRules
+
+
+class BadSetting(TractwiseError):
+    pass
+
+
+def _split_names(value: Any) -> Any:
+    names = value.split(",") if isinstance(value, str) else value
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        return tuple(dict.fromkeys(name.strip() for name in names if name.strip()))
+    return value
+
+
+def _check_servers(value: str) -> str:
+    for server in value.split(","):
+        match = re.fullmatch(r"[\w.\-\[\]:]+:(\d{1,5})", server.strip())
+        if not match or not 0 < int(match[1]) < 65536:
+            raise ValueError("expected HOST:PORT, or several with commas between")
+    return value.replace(" ", "")
+
+
+Names = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_names)]
+Servers = Annotated[str, AfterValidator(_check_servers)]
+Topic = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class IndexSettings(Section):
+    base_start: str | None = Field(
+        None, pattern=MONTH_PATTERN, description="First month of the base period, as `2015-01`."
+    )
+    base_months: int = Field(12, ge=1, le=120, description="Length of the base period.")
+    revise_months: int = Field(
+        24, ge=1, description="The latest months, which are revised at once; others wait for a refit."
+    )
+    quorum: int = Field(5, ge=1, description="Later sales needed before a month closes.")
+    grace_days: float = Field(
+        15, gt=0, description="How long after its end a month waits on a quiet live feed."
+    )
+
+
+class ModelSettings(Section):
+    min_sales: int = Field(100, ge=20, description="Sales in closed months that the first fit awaits.")
+    shared_factors: bool = Field(True, description="Tracts of like price or place move together.")
+    clusters: bool = Field(True, description="Learn Dirichlet-process clusters of tracts.")
+    chains: int = Field(2, ge=1, le=16, description="Chains of the cluster sampler, run in parallel.")
+    sweeps: int | None = Field(None, ge=20, description="Sweeps per chain; unset, the sampler's own.")
+    draws: int = Field(4, ge=1, le=32, description="Posterior draws of the partition kept online.")
+    seed: int = Field(0, ge=0, description="Seeds every fit, together with its last month.")
+
+
+class RefitSettings(Section):
+    every_months: int = Field(12, ge=1, description="The schedule; sooner while history is short.")
+    after_sales: int = Field(100_000, ge=1, description="Refit after this many new sales.")
+    drift: float = Field(
+        1.5, gt=1, description="Refit when recent squared errors are this many times those expected."
+    )
+    lockstep: bool = Field(
+        False, description="Refit on schedule only, and close no month meanwhile, as a backtest does."
+    )
+    timeout_seconds: float = Field(3600, gt=0, description="A refit that takes longer is ended.")
+    tolerance: float = Field(
+        0.02, description="Log likelihood per recent sale that a new model may lose and still serve."
+    )
+
+
+class TopicSettings(Section):
+    sales: Topic = Field("tractwise.sales", description="Sales and withdrawals come in here.")
+    macro: Topic = Field("tractwise.macro", description="Macro series come in here.")
+    index: Topic = Field("tractwise.index", description="Index updates go out here (compacted).")
+    forecasts: Topic = Field("tractwise.forecasts", description="Forecasts go out here (compacted).")
+    rejected: Topic = Field("tractwise.rejected", description="Rejected input goes out here.")
+    partitions: int = Field(6, ge=1, description="Partitions of a sales topic that has to be created.")
+    group: str = Field("tractwise", min_length=1, description="The daemon's consumer group.")
+
+    @model_validator(mode="after")
+    def _distinct(self) -> "TopicSettings":
+        if len({self.sales, self.macro, self.index, self.forecasts, self.rejected}) < 5:
+            raise ValueError("each topic needs a name of its own")
+        return self
+
+
+class MarketSettings(Section):
+    """The settings that decide what an engine computes. The journal records them."""
+
+    features: Names = Field((), description="The columns or fields that describe a home.")
+    categorical: Names = Field((), description="Features whose numbers are codes, not amounts.")
+    screening: ScreeningRules = ScreeningRules()
+    index: IndexSettings = IndexSettings()
+    model: ModelSettings = ModelSettings()
+    forecast: ForecastSettings = ForecastSettings()
+
+    @model_validator(mode="after")
+    def _features_exist(self) -> "MarketSettings":
+        if reserved := SALE_FIELDS.intersection(self.features):
+            raise ValueError(f"features: {min(reserved)!r} is a field of every sale, not a feature")
+        if unknown := set(self.categorical).difference(self.features):
+            raise ValueError(f"categorical: {min(unknown)!r} is not among the features")
+        return self
+
+
+class Settings(MarketSettings):
+    state: Path = Field(Path("tractwise-state"), description="The folder for what is stored.")
+    inbox: Path | None = Field(None, description="The folder watched for files; unset, STATE/inbox.")
+    kafka: Servers | None = Field(None, description="Bootstrap servers, as HOST:PORT.")
+    host: str = Field("127.0.0.1", description="The address on which HTTP listens.")
+    port: int = Field(8750, ge=0, le=65535, description="The HTTP port; 0 picks a free one.")
+    publish_seconds: float = Field(1, ge=0, description="Least time between a market's revisions.")
+    files: ReadOptions = ReadOptions()
+    refit: RefitSettings = RefitSettings()
+    topics: TopicSettings = TopicSettings()
+
+    def of_markets(self) -> MarketSettings:
+        return MarketSettings(**{name: getattr(self, name) for name in MarketSettings.model_fields})
+
+
+class _Environment(BaseSettings, Settings):  # pyright: ignore[reportIncompatibleVariableOverride]
+    """Lets pydantic-settings match TRACTWISE_PORT or TRACTWISE_REFIT__LOCKSTEP to its setting."""
+
+
+def _merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for name, value in over.items():
+        if isinstance(value, Mapping) and isinstance(below := merged.get(name, {}), Mapping):
+            merged[name] = _merged(below, value)
+        elif value is not None:
+            merged[name] = value
+    return merged
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    from .files.tables import read_text  # Slow to import, and only needed with a config file.
+
+    if not path.is_file():
+        raise BadSetting(f"--config: there is no file {path}")
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise BadSetting(f"--config: {path} is not valid TOML: {error}") from None
+
+
+def load_settings(config: Path | None = None, **flags: Any) -> Settings:
+    """A flag that is None was not given."""
+    try:
+        environment = EnvSettingsSource(
+            _Environment, env_prefix="TRACTWISE_", env_nested_delimiter="__", env_ignore_empty=True
+        )()
+        given = _merged(_merged(_read_config(config) if config else {}, environment), flags)
+        return Settings.model_validate(given)
+    except SettingsError as error:
+        raise BadSetting(f"a TRACTWISE_ environment variable cannot be read: {error}") from None
+    except ValidationError as error:
+        problems = []
+        for problem in error.errors():
+            name = ".".join(str(part) for part in problem["loc"])
+            text = problem["msg"].removeprefix("Value error, ")
+            if problem["type"] == "extra_forbidden":
+                text = "there is no such setting; docs/configuration.md lists them"
+            problems.append(f"bad setting {name}: {text}" if name else f"bad setting {text}")
+        raise BadSetting("\n".join(problems)) from None
