@@ -1,0 +1,76 @@
+"""Tracts from coordinates, by the polygons of a GeoJSON file."""
+
+import json
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from shapely.errors import ShapelyError
+from shapely.geometry import shape
+
+from ...state.errors import TractwiseError
+from ..limits import MAX_IN_MEMORY_BYTES
+from .headers import loose
+from .rows import cell_text, listing
+from .tables import read_text
+
+# The Census Bureau's names first; its files also have a NAME, unique only within a county.
+_ID_PROPERTIES = ("geoid", "geoid20", "geoid10", "tract")
+
+
+class Areas:
+    def __init__(self, name: str, ids: list[str], shapes: list[Any]) -> None:
+        self.name, self._ids = name, ids
+        self._shapes = np.array(shapes, dtype=object)
+        shapely.prepare(self._shapes)
+        self._tree = shapely.STRtree(self._shapes)
+
+    def locate(self, latitude: float, longitude: float) -> str | None:
+        """The area around a point. On a shared border, the first by id."""
+        near = self._tree.query(shapely.points(longitude, latitude))
+        around = near[shapely.intersects_xy(self._shapes[near], longitude, latitude)]
+        return min((self._ids[index] for index in around), default=None)
+
+
+def load_areas(path: Path, id_property: str | None) -> Areas:
+    return _load(path, id_property, path.stat().st_mtime_ns if path.is_file() else 0)
+
+
+@lru_cache(maxsize=1)
+def _load(path: Path, id_property: str | None, _version: int) -> Areas:
+    text = read_text(path, MAX_IN_MEMORY_BYTES)
+    try:
+        features = [each for each in json.loads(text)["features"] if each.get("geometry")]
+        shapes = [shape(each["geometry"]) for each in features]
+        properties = [
+            ({"id": each["id"]} if "id" in each else {}) | (each.get("properties") or {})
+            for each in features
+        ]
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, ShapelyError):
+        shapes = properties = []
+    if not shapes or not all(shapely.get_dimensions(shapes) == 2):
+        raise TractwiseError(f"{path}: --areas needs a GeoJSON FeatureCollection of polygons.")
+    west, south, east, north = shapely.total_bounds(shapes)
+    if max(-west, east) > 360 or max(-south, north) > 90:
+        raise TractwiseError(
+            f"{path}: the areas are not in degrees. Save them as longitude and latitude (WGS 84)."
+        )
+    key = _id_property(path, properties, id_property)
+    return Areas(f"{path.name}, by {key!r}", [cell_text(each[key]) for each in properties], shapes)
+
+
+def _id_property(path: Path, properties: list[dict[str, Any]], wanted: str | None) -> str:
+    complete = [
+        key for key in properties[0] if all(p.get(key) not in (None, "") for p in properties)
+    ]
+    by_name = {loose(key): key for key in complete}
+    for name in [loose(wanted)] if wanted else _ID_PROPERTIES:
+        if name in by_name:
+            return by_name[name]
+    if len(complete) == 1 and not wanted:
+        return complete[0]
+    problem = f"not every area has {wanted!r}" if wanted else "it is unclear what names an area"
+    advice = f"Give --area-property one of {listing(complete)}" if complete else "Give each an id"
+    raise TractwiseError(f"{path}: {problem}. {advice}.")

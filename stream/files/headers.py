@@ -1,0 +1,225 @@
+"""Which row is the header, and which of its columns is which field or feature."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ..limits import MAX_ID_CHARS
+from .preset import Preset
+from .rows import Cell, Row, UnreadableFile, cell_text, listing
+
+REQUIRED = ("date", "price", "tract")
+# For each field, other names by rank. A bare "id" is none: in many registers it is the parcel's,
+# and taken for the sale's it would make each resale replace the one before.
+_SYNONYMS = {
+    "sale_id": ["transactionid transactionuniqueidentifier salesid saleno salenumber"],
+    "property_id": [
+        "parcelid parcel parcelnumber parcelno pin pinx apn bbl taxkey propid parid uprn"
+    ],
+    "market": [],
+    "date": [
+        "saledate salesdate dateofsale datesold solddate soldon saledt transactiondate "
+        "transferdate dateoftransfer closingdate closedate datemutation",
+        "deeddate documentdate datum fecha salemonth",
+        "month period",
+    ],
+    "price": [
+        "saleprice salesprice soldprice pricepaid saleamount saleamt purchaseprice closeprice "
+        "closingprice transactionprice valeurfonciere kaufpreis",
+        "consideration amount prix preis precio",
+    ],
+    "tract": [
+        "censustract tractid tractgeoid tractfips tractcode geoid geoid10 geoid20",
+        "neighborhood neighbourhood nbhd",
+    ],
+    "zip": ["zipcode zip5 postalcode postcode codepostal"],
+    "latitude": ["lat"],
+    "longitude": ["lon lng long"],
+    "recorded_at": ["recordeddate recordingdate daterecorded recordedon recorded"],
+    "withdrawn": [],
+    "schema_version": [],
+}
+FIELDS = tuple(_SYNONYMS)
+_RESERVED = {*FIELDS, "features"}
+_REMARK = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|[ _](in )?(usd|eur|gbp)$", re.I)
+
+
+def _words(name: str) -> list[str]:
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name[:MAX_ID_CHARS]))
+    return re.findall(r"[^\W_]+", unicodedata.normalize("NFC", plain).casefold())
+
+
+def loose(name: str) -> str:
+    """A name without its case, accents, spacing and punctuation."""
+    return "".join(_words(name))
+
+
+class Header:
+    """The names in one row, for loose look-up."""
+
+    def __init__(self, cells: Sequence[Cell]) -> None:
+        self.names = [" ".join(cell_text(cell).split()) for cell in cells]
+        self._loose = [loose(name) for name in self.names]
+        self._bare = [loose(_REMARK.sub("", name[:MAX_ID_CHARS])) for name in self.names]
+
+    def named(self, name: str) -> list[int]:
+        """The columns that match best: exactly, loosely, or but for a remark such as `(€)`."""
+        key = loose(name) or None
+        for names, wanted in ((self.names, name), (self._loose, key), (self._bare, key)):
+            if wanted in names:
+                return [index for index, each in enumerate(names) if each == wanted]
+        return []
+
+    def known_as(self, field: str) -> list[int]:
+        found = self.named(field)
+        for rank in _SYNONYMS.get(field, ()):
+            names = rank.split()
+            found = found or [index for index, bare in enumerate(self._bare) if bare in names]
+        return found
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where each field and feature is. A field with several columns is their cells, joined."""
+
+    header: Header
+    fields: dict[str, list[int]]
+    features: dict[str, int]
+
+
+class Matcher:
+    """Matches the headers of files with the user's `--column`s, the preset's, and the synonyms."""
+
+    def __init__(self, given: Mapping[str, str], preset: Preset, has_areas: bool) -> None:
+        by_loose_name = {loose(field): field for field in FIELDS}
+        self._given = {by_loose_name.get(loose(ours), ours): name for ours, name in given.items()}
+        self._preset, self._has_areas = preset, has_areas
+        self._theirs = {
+            ours: [name for name in ([names] if isinstance(names, str) else names) if name]
+            for ours, names in (preset.columns | self._given).items()
+        }
+
+    def score(self, cells: Sequence[Cell]) -> int:
+        """How many of the date, the price and any third field a row names."""
+        header = Header(cells)
+        found = {
+            field
+            for field in FIELDS
+            if header.known_as(field) or any(map(header.named, self._theirs.get(field, ())))
+        }
+        return len(found & {"date", "price"}) + bool(found - {"date", "price"})
+
+    def find_header(self, name: str, top: list[Row]) -> Row:
+        """The header among the top rows. One that only the preset has is numbered 0."""
+        sound = [row for row in top if not row.problem]
+        if top and top[0].number == 0:
+            return top[0]
+        best = max(sound, key=lambda row: (self.score(row.cells), _filled(row)), default=None)
+        if best and self.score(best.cells) >= 2:
+            return next(
+                row
+                for row in sound
+                if self.score(row.cells) == self.score(best.cells)
+                and 2 * _filled(row) > _filled(best)
+            )
+        if self._preset.header and sound:
+            return Row(0, list(self._preset.header))
+        if top and top[0].problem:
+            raise UnreadableFile(f"{name}, row {top[0].number}: {top[0].problem}.")
+        if best is None:
+            raise UnreadableFile(f"{name}: is empty. Check how it was saved or copied.")
+        widest = max(map(_filled, sound))
+        return next(row for row in sound if 2 * _filled(row) > widest)
+
+    def match(self, name: str, cells: Sequence[Cell], features: Sequence[str]) -> Columns:
+        header = Header(cells)
+        fields = {field: found for field in FIELDS if (found := self._find(name, header, field))}
+        if self._has_areas and {"latitude", "longitude"} <= fields.keys():
+            fields["tract"] = []
+        only_withdrawals = {"withdrawn", "sale_id"} <= fields.keys() and "price" not in fields
+        if not only_withdrawals:
+            self._require(name, header, fields)
+        chosen: dict[str, int] = {}
+        for feature in dict.fromkeys([*features, *self._theirs]):
+            if feature in _RESERVED:
+                if feature in features:
+                    raise UnreadableFile(
+                        f"{name}: {feature!r} is a field, not a feature. To use its column as "
+                        f"one, give it another name: --column my_{feature}={feature}."
+                    )
+            elif found := self._find(name, header, feature):
+                chosen[feature] = found[0]
+            elif feature in features and not only_withdrawals:
+                raise _missing(name, header, f"no column for the feature {feature!r}", feature)
+        taken = {found[0] for found in fields.values() if len(found) == 1} | {*chosen.values()}
+        for index, theirs in enumerate(header.names):
+            if index not in taken and (ours := _feature_name(theirs, chosen)):
+                chosen[ours] = index
+        return Columns(header, fields, chosen)
+
+    def _find(self, name: str, header: Header, ours: str) -> list[int]:
+        if ours not in self._theirs:
+            found = header.known_as(ours)
+            claimed = {i for names in self._given.values() for i in header.named(names)}
+            if not header.named(ours):  # A mere synonym gives way to the user's word.
+                found = [index for index in found if index not in claimed]
+            return _at_most_one(name, header, ours, found)
+        indexes = []
+        for theirs in self._theirs[ours]:
+            found = _at_most_one(name, header, ours, header.named(theirs))
+            if not found and ours not in self._given and ours not in FIELDS:
+                return []  # A register's other years may lack a feature of the preset.
+            if not found:
+                asker = "--column" if ours in self._given else "the preset"
+                problem = f"no column {theirs!r}, which {asker} gives for {ours}"
+                raise _missing(name, header, problem, ours)
+            indexes += found
+        return indexes
+
+    def _require(self, name: str, header: Header, fields: Mapping[str, list[int]]) -> None:
+        absent = [field for field in REQUIRED if field not in fields]
+        if not absent:
+            return
+        advice = ""
+        if len(absent) == len(REQUIRED):
+            advice = " If the file has no header row, add one or use a --preset."
+        elif "tract" in absent:
+            advice = " Any area serves as the tract; so do coordinates with --areas FILE.geojson."
+        raise _missing(name, header, f"no column for {' or '.join(absent)}", absent[0], advice)
+
+
+def _filled(row: Row) -> int:
+    return len(row.cells) - row.cells.count("")
+
+
+def _feature_name(theirs: str, used: Mapping[str, int]) -> str:
+    """Snake case, and unlike any other name. Empty for a column with no name: a row counter."""
+    name = base = "_".join(_words(theirs))[: MAX_ID_CHARS - 10]
+    if re.fullmatch(r"(unnamed_\d+)?", name):
+        return ""
+    count = 1
+    while name in _RESERVED or name in used:
+        count += 1
+        name = f"{base}_{count}"
+    return name
+
+
+def _at_most_one(name: str, header: Header, ours: str, found: list[int]) -> list[int]:
+    if len(found) > 1:
+        names = [header.names[index] for index in found]
+        advice = f'Choose with --column "{ours}={names[0]}"'
+        raise UnreadableFile(
+            f"{name}: the columns {listing(names)} could each be {ours}. "
+            f"{advice if len(set(names)) > 1 else 'Rename or remove all but one'}."
+        )
+    return found
+
+
+def _missing(
+    name: str, header: Header, problem: str, ours: str, advice: str = ""
+) -> UnreadableFile:
+    return UnreadableFile(
+        f"{name}: {problem}. Its columns are {listing(filter(None, header.names))}. "
+        f"Name the right one with --column {ours}=THEIR_NAME.{advice}"
+    )

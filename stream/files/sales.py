@@ -1,0 +1,207 @@
+"""A file of sales, as one event or one reject for each of its rows."""
+
+import fnmatch
+import logging
+import re
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from ..batches import Arrival, Reject
+from ..messages import BadInput, Event, Sale, parse_event, printable
+from .cells import read_degrees, read_id
+from .conventions import Survey
+from .headers import Matcher
+from .options import ReadOptions
+from .preset import load_preset
+from .rows import Cell, Row, UnreadableFile, cell_text, is_missing, listing, top_rows
+from .tables import open_table
+
+log = logging.getLogger(__name__)
+
+_ID_FIELDS = ("sale_id", "property_id", "market", "tract", "zip")
+_FLAGS = {"y": "true", "n": "false", "t": "true", "f": "false"}
+_PLAIN_READERS: dict[str, Callable[[Cell], Any]] = {
+    "latitude": read_degrees,
+    "longitude": read_degrees,
+    "schema_version": lambda cell: 1 if read_id(cell) == "1" else cell,
+}
+
+
+def read_sales(
+    path: Path | str, options: ReadOptions | None = None, features: Sequence[str] = ()
+) -> Iterator[Arrival[Event] | Reject]:
+    """One item for every row under the header that is not blank, in bounded memory.
+
+    `UnreadableFile` comes before the first item, since the whole file is surveyed first.
+    """
+    file = SalesFile(path, options or ReadOptions(), features)
+    for warning in file.table.warnings:
+        log.warning("%s: %s", file.source, warning)
+    yield from file
+
+
+def preset_features(options: ReadOptions) -> list[str]:
+    return list(load_preset(options.preset).features)
+
+
+def check_options(options: ReadOptions) -> None:
+    """Raise now, at start-up, for a preset or an areas file that would fail every sales file."""
+    load_preset(options.preset)
+    _areas(options)
+
+
+def _areas(options: ReadOptions) -> Any:
+    if options.areas is None:
+        return None
+    from .areas import load_areas
+
+    return load_areas(options.areas, options.area_property)
+
+
+class SalesFile:
+    """A file whose format, columns and conventions are settled. Iterate over it for its sales."""
+
+    def __init__(
+        self, path: Path | str, options: ReadOptions, features: Sequence[str] = ()
+    ) -> None:
+        preset, areas = load_preset(options.preset), _areas(options)
+        matcher = Matcher(options.columns, preset, has_areas=areas is not None)
+        encoding = options.encoding or preset.encoding
+        self.table = open_table(
+            path, options.model_copy(update={"encoding": encoding}), matcher.score
+        )
+        self.source = printable(self.table.name)
+        self.header = matcher.find_header(self.source, top_rows(self.table.rows()))
+        self.columns = matcher.match(self.source, self.header.cells, features)
+        self.areas = areas if self.columns.fields.get("tract") == [] else None
+        self._market, self._width = options.market, len(self.header.cells)
+        self._keep = self._row_tests(preset.keep)
+        self._withdraw = self._row_tests(preset.withdraw)
+        self._pad = {self._column(name): width for name, width in preset.pad.items()}
+        sound = (row for row in self._data_rows() if not self._fault(row))
+        self.conventions = Survey(self.table, self.columns, sound).decide(options, preset)
+        fields, readers = self.columns.fields, _PLAIN_READERS | self.conventions.readers
+        self._ids = {name: fields[name] for name in _ID_FIELDS if fields.get(name)}
+        self._values = [
+            (name, at[0], readers[name]) for name, at in fields.items() if name in readers
+        ]
+        self._features = [(name, at, readers[name]) for name, at in self.columns.features.items()]
+
+    def __iter__(self) -> Iterator[Arrival[Event] | Reject]:
+        with closing(_Twins()) as twins:
+            for row in self._data_rows():
+                try:
+                    event = twins.tell_apart(self._event(row))
+                except BadInput as error:
+                    content = printable(",".join(map(cell_text, row.cells)))
+                    yield Reject(self.source, row.number, error.code, str(error), content)
+                else:
+                    yield Arrival(self.source, row.number, event)
+
+    def _data_rows(self) -> Iterator[Row]:
+        return (row for row in self.table.rows() if row.number > self.header.number)
+
+    def _column(self, name: str) -> int:
+        if found := self.columns.header.named(name):
+            return found[0]
+        raise UnreadableFile(
+            f"{self.source}: no column {name!r}, which the preset needs. Its columns are "
+            f"{listing(self.columns.header.names)}. Check --preset."
+        )
+
+    def _row_tests(self, rules: Mapping[str, list[str]]) -> list[tuple[int, re.Pattern[str]]]:
+        return [
+            (self._column(name), re.compile("|".join(map(fnmatch.translate, values)), re.I))
+            for name, values in rules.items()
+        ]
+
+    def _fault(self, row: Row) -> str:
+        if len(row.cells) > self._width and any(cell != "" for cell in row.cells[self._width :]):
+            return (
+                f"the row has {len(row.cells)} cells and the header {self._width}; "
+                "put quotes around any cell that contains the separator"
+            )
+        return "the row repeats the header" if row.cells == self.header.cells else row.problem
+
+    def _event(self, row: Row) -> Event:
+        if fault := self._fault(row):
+            raise BadInput("malformed", fault)
+        cells = row.cells + [""] * (self._width - len(row.cells))
+        fields: dict[str, Any] = {"withdrawn": self._withdrawn(cells)}
+        withdrawn = fields["withdrawn"] in ("true", "1", "yes")
+        if not withdrawn:
+            self._check_kept(cells)
+        name, at = "", 0
+        try:
+            for name, indexes in self._ids.items():
+                if not withdrawn or name in ("sale_id", "market"):
+                    parts = []
+                    for at in indexes:
+                        if part := read_id(cells[at]):
+                            parts.append(part.zfill(self._pad[at]) if at in self._pad else part)
+                    fields[name] = "-".join(parts)
+            for name, at, read in self._values:
+                if not is_missing(cells[at]) and not (withdrawn and name in ("date", "price")):
+                    fields[name] = read(cells[at])
+        except ValueError as error:
+            raise BadInput("invalid_field", f"{name}: {error} (got {cells[at]!r:.60})") from None
+        fields["market"] = fields.get("market") or self._market
+        if not withdrawn:
+            fields["features"] = {name: read(cells[at]) for name, at, read in self._features}
+            if self.areas is not None:
+                fields["tract"] = self._locate(fields.get("latitude"), fields.get("longitude"))
+        return parse_event(fields)
+
+    def _withdrawn(self, cells: list[Cell]) -> str:
+        if self._withdraw and any(test.match(cell_text(cells[at])) for at, test in self._withdraw):
+            return "true"
+        if "withdrawn" not in self.columns.fields:
+            return "false"
+        cell = cells[self.columns.fields["withdrawn"][0]]
+        flag = "false" if is_missing(cell) else cell_text(cell).lower().removesuffix(".0")
+        return _FLAGS.get(flag, flag)
+
+    def _check_kept(self, cells: list[Cell]) -> None:
+        for at, test in self._keep:
+            if not test.match(cell_text(cells[at])):
+                value = "empty" if cells[at] == "" else f"{cells[at]!r:.60}"
+                name = self.columns.header.names[at]
+                raise BadInput("excluded", f"the preset leaves out rows whose {name!r} is {value}")
+
+    def _locate(self, latitude: float | None, longitude: float | None) -> str:
+        if latitude is None or longitude is None:
+            raise BadInput("missing_field", "latitude and longitude: needed to find the tract")
+        tract = self.areas.locate(latitude, longitude)
+        if tract is None:
+            raise BadInput(
+                "outside_areas",
+                f"latitude {latitude}, longitude {longitude} is in no area of {self.areas.name}",
+            )
+        return tract
+
+
+class _Twins:
+    """Gives ids to the second and later of identical rows without any, so that each counts.
+
+    The counts are in a temporary database, which spills to disk when a file is large.
+    """
+
+    def __init__(self) -> None:
+        self._counts = sqlite3.connect("", check_same_thread=False)
+        self._counts.execute("CREATE TABLE seen (key TEXT PRIMARY KEY, count) WITHOUT ROWID")
+
+    def tell_apart(self, event: Event) -> Event:
+        if not isinstance(event, Sale) or event.sale_id or event.property_id:
+            return event
+        key = (event.key,)
+        if self._counts.execute("INSERT OR IGNORE INTO seen VALUES (?, 1)", key).rowcount:
+            return event
+        self._counts.execute("UPDATE seen SET count = count + 1 WHERE key = ?", key)
+        [count] = self._counts.execute("SELECT count FROM seen WHERE key = ?", key).fetchone()
+        return event.model_copy(update={"sale_id": f"{key[0]}-{count}"})
+
+    def close(self) -> None:
+        self._counts.close()
