@@ -1,0 +1,144 @@
+"""One Markov chain: the order of a sweep (section 6).
+
+A sweep goes from most integrated to least. Whatever a stage integrates out is drawn afresh before
+a later stage conditions on it, which keeps the posterior invariant.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from ..arrays import Floats
+from .assignments import Restaurant, move_collapsed, reassign_given_factors
+from .emissions import Sums, monthly_cells, sample_emissions
+from .given_factors import rescale_clusters, sample_persistence, sample_states, weigh_loadings
+from .hyperparameters import (
+    Proposal,
+    sample_alpha,
+    sample_persistence_prior,
+    scale_loadings,
+    scale_own,
+    shift_persistence,
+    stretch_persistence,
+)
+from .likelihood import cluster_log_likelihoods, sample_factors
+from .population import Population, sample_population
+from .priors import Priors
+from .records import Draw
+from .tract_filter import Cells, Dynamics
+
+# Collapsed moves cost a hundred times more than moves given the factors. They are there to leave
+# the modes in which the cheap ones stick, for which a few a sweep are enough.
+TRACTS_PER_COLLAPSED_MOVE = 40
+
+# The best acceptance rate for a random walk in one dimension.
+TARGET_ACCEPTANCE = 0.44
+
+
+def dynamics_of(draw: Draw) -> Dynamics:
+    """The part of a draw that the filters need."""
+    return Dynamics(draw.persistence, draw.loading, draw.own_variance)
+
+
+class Chain:
+    """A chain's state. `draw` is replaced, never changed, so callers may keep it."""
+
+    def __init__(
+        self, sums: Sums, draw: Draw, largest: int, priors: Priors, rng: Generator
+    ) -> None:
+        self.sums, self.draw, self.priors, self.rng = sums, draw, priors, rng
+        self.largest = min(largest, len(draw.labels))
+        self.states = np.zeros(sums.monthly[:, 0].shape)  # (p, T)
+        self.levels = np.zeros(len(draw.labels))
+        self._steps: dict[tuple[str, Proposal], float] = defaultdict(lambda: 0.5)
+        self._tuning = 0.0
+
+    def sweep(self, tuning: float = 0.0) -> None:
+        """Update everything once. `tuning` is the rate at which step sizes adapt, for burn-in."""
+        self._tuning = tuning
+        cells = monthly_cells(self.sums, self.draw.slopes, self.draw.noise)
+        self._update_collapsed(cells)
+        paths = self._update_clusters_and_loadings(cells)
+        self._update_dynamics(cells, paths)
+        drives = self.draw.loading[:, None] * paths
+        self.states = sample_states(cells, dynamics_of(self.draw), drives, self.rng)
+        draw, self.levels = sample_emissions(
+            self.sums, self.draw, self.states, self.priors, self.rng
+        )
+        # Loadings and factors are known only up to one common sign.
+        self.draw = draw._replace(
+            labels=np.unique(draw.labels, return_inverse=True)[1],
+            loading=draw.loading * math.copysign(1.0, draw.loading_mean),
+            loading_mean=abs(draw.loading_mean),
+            alpha=sample_alpha(draw, self.largest, self.priors, self.rng),
+        )
+
+    def _update_collapsed(self, cells: Cells) -> None:
+        """Shared scales and the partition, with states, levels and factors integrated out."""
+        totals = self._metropolis(
+            "collapsed",
+            (scale_loadings, shift_persistence),
+            lambda draw: cluster_log_likelihoods(cells, dynamics_of(draw), draw.labels),
+        )
+        if self.largest == 1:
+            return
+        labels, dynamics, prior = self.draw.labels.copy(), dynamics_of(self.draw), self._prior()
+        for _ in range(math.ceil(len(labels) / TRACTS_PER_COLLAPSED_MOVE)):
+            for split_merge in (False, True):
+                move_collapsed(cells, dynamics, labels, totals, prior, split_merge, self.rng)
+        self.draw = self.draw._replace(labels=labels)
+
+    def _update_clusters_and_loadings(self, cells: Cells) -> Floats:
+        """Draw the factors, then what depends on them most. Returns each tract's factor path."""
+        draw = self.draw._replace(labels=self.draw.labels.copy(), loading=self.draw.loading.copy())
+        labels, dynamics, rng = draw.labels, dynamics_of(draw), self.rng
+        factors = sample_factors(cells, dynamics, labels, rng)
+        if self.largest > 1:
+            reassign_given_factors(cells, dynamics, labels, factors, self._prior(), rng)
+        prior = draw.loading_mean, draw.loading_spread
+        multiplier = rescale_clusters(draw.loading, labels, factors, prior, rng)
+        paths = factors[labels] / multiplier[labels, None]
+        evidence = weigh_loadings(cells, dynamics, paths)
+        population = Population(*prior, self.priors.loading_mean, self.priors.loading_spread)
+        loading, mean, spread = sample_population(
+            evidence.information, evidence.score, population, rng
+        )
+        self.draw = draw._replace(loading=loading, loading_mean=mean, loading_spread=spread)
+        return paths
+
+    def _update_dynamics(self, cells: Cells, paths: Floats) -> None:
+        """Persistence and sigma_0 given the factors, with states and levels integrated out."""
+        prior = self.draw.persistence_mean, self.draw.persistence_spread
+        persistence = sample_persistence(cells, dynamics_of(self.draw), paths, prior, self.rng)
+        self.draw = sample_persistence_prior(
+            self.draw._replace(persistence=persistence), self.priors, self.rng
+        )
+        loading = self.draw.loading
+        self._metropolis(
+            "given factors",
+            (scale_own, shift_persistence, stretch_persistence, scale_own),
+            lambda draw: weigh_loadings(cells, dynamics_of(draw), paths).log_likelihoods(loading),
+        )
+
+    def _prior(self) -> Restaurant:
+        draw = self.draw
+        return Restaurant(draw.alpha, self.largest, draw.loading_mean, draw.loading_spread)
+
+    def _metropolis(
+        self, stage: str, proposals: tuple[Proposal, ...], likelihood: Callable[[Draw], Floats]
+    ) -> Floats:
+        """Try each proposal in turn, and return the terms of the final log likelihood."""
+        terms = likelihood(self.draw)
+        for propose in proposals:
+            step = self._steps[stage, propose]
+            draw, log_ratio = propose(self.draw, step * self.rng.standard_normal(), self.priors)
+            proposed = likelihood(draw)
+            acceptance = math.exp(min(log_ratio + float(proposed.sum() - terms.sum()), 0.0))
+            if self.rng.random() < acceptance:
+                self.draw, terms = draw, proposed
+            step *= math.exp(self._tuning * (acceptance - TARGET_ACCEPTANCE))
+            self._steps[stage, propose] = min(step, 2.0)
+        return terms

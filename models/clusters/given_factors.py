@@ -1,0 +1,89 @@
+"""Updates that hold the factor paths fixed and integrate the states out, at O(T) a tract."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ..arrays import Floats, Ints
+from .compiled import kernel
+from .priors import PERSISTENCE_BOUND
+from .tract_filter import Cells, Dynamics, factor_evidence, filter_tract, sample_path
+
+
+class Evidence(NamedTuple):
+    """Each tract's log likelihood as a parabola in its loading. Arrays are (p,)."""
+
+    at_zero: Floats
+    information: Floats
+    score: Floats
+
+    def log_likelihoods(self, loading: Floats) -> Floats:
+        """Each tract's log likelihood at the given loadings."""
+        return self.at_zero + loading * (self.score - 0.5 * loading * self.information)
+
+
+@kernel
+def weigh_loadings(cells: Cells, dynamics: Dynamics, paths: Floats) -> Evidence:
+    """Filter every tract against its cluster's factor path; `paths` is (p, T)."""
+    rows = np.empty((3, len(paths)))
+    for tract in range(len(paths)):
+        filtered = filter_tract(cells, tract, dynamics.persistence[tract], dynamics.own_variance)
+        rows[0, tract] = filtered.log_likelihood
+        rows[1, tract], rows[2, tract], _ = factor_evidence(filtered, paths[tract])
+    return Evidence(rows[0], rows[1], rows[2])
+
+
+@kernel
+def sample_states(cells: Cells, dynamics: Dynamics, drives: Floats, rng: Generator) -> Floats:
+    """Draw x, (p, T), given each tract's loading times its factor path (B.1)."""
+    states = np.empty(drives.shape)
+    for tract in range(len(drives)):
+        path = sample_path(
+            cells, tract, dynamics.persistence[tract], dynamics.own_variance, drives[tract], rng
+        )
+        for t in range(len(path)):
+            states[tract, t] = path[t]
+    return states
+
+
+def sample_persistence(
+    cells: Cells, dynamics: Dynamics, paths: Floats, prior: tuple[float, float], rng: Generator
+) -> Floats:
+    """Update every a_i (6.4) by a Metropolis step that leaves the prior of artanh(a) invariant.
+
+    `prior` is its mean and spread. The stride is random, from a small nudge to a fresh draw.
+    """
+    mean, spread = prior
+    stride = rng.random(len(paths)) ** 0.5
+    angle = mean + np.sqrt(1 - stride**2) * (np.arctanh(dynamics.persistence) - mean)
+    angle += stride * spread * rng.standard_normal(len(paths))
+    proposal = np.where(np.abs(angle) < PERSISTENCE_BOUND, np.tanh(angle), dynamics.persistence)
+    before, after = (
+        weigh_loadings(cells, candidate, paths).log_likelihoods(dynamics.loading)
+        for candidate in (dynamics, dynamics._replace(persistence=proposal))
+    )
+    return np.where(np.log(rng.random(len(paths))) < after - before, proposal, dynamics.persistence)
+
+
+def rescale_clusters(
+    loading: Floats, labels: Ints, factors: Floats, prior: tuple[float, float], rng: Generator
+) -> Floats:
+    """Propose for each cluster to multiply its loadings, and divide its factor, by one number.
+
+    The likelihood does not change, so this moves along the ridge on which loadings and factors,
+    drawn in turn, would crawl. A negative number frees a cluster that formed upside down.
+    Returns the multiplier under each label, 1 where the proposal failed.
+    """
+    mean, spread = prior
+    slots, months = factors.shape
+    sizes = np.bincount(labels, minlength=slots)
+    log_size = 2 * rng.standard_normal(slots) / np.sqrt(2 * months + sizes * (mean / spread) ** 2)
+    multiplier = np.exp(log_size) * np.where(rng.random(slots) < 0.2, -1.0, 1.0)
+    strain = (multiplier[labels] * loading - mean) ** 2 - (loading - mean) ** 2
+    log_ratio = (
+        (sizes - months) * log_size
+        - 0.5 * np.bincount(labels, strain, slots) / spread**2
+        - 0.5 * np.einsum("kt,kt->k", factors, factors) * (multiplier**-2 - 1)
+    )
+    return np.where(np.log(rng.random(slots)) < log_ratio, multiplier, 1.0)

@@ -1,0 +1,98 @@
+"""Updates of the hyperparameters (6.4), (6.5) and 6.7.
+
+With weak signals the tracts' parameters are little more than draws from their prior, and pin the
+hyperparameters wherever those happen to be. So the proposals here carry the tracts' parameters
+along. Each takes a symmetric step and returns the new draw with its log prior ratio, Jacobian
+included.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from ..arrays import Floats
+from .priors import PERSISTENCE_BOUND, Priors, log_partition_total, log_scale_prior
+from .records import Draw
+
+Proposal = Callable[[Draw, float, Priors], tuple[Draw, float]]
+
+
+def _log_ratio(value: float, step: float, scale: float) -> float:
+    return log_scale_prior(value * math.exp(step), scale) - log_scale_prior(value, scale)
+
+
+def _with_angles(draw: Draw, angles: Floats, log_ratio: float) -> tuple[Draw, float]:
+    if np.abs(angles).max() >= PERSISTENCE_BOUND:
+        return draw, -math.inf
+    return draw._replace(persistence=np.tanh(angles)), log_ratio
+
+
+def scale_own(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Multiply sigma_0 by exp(step)."""
+    log_ratio = _log_ratio(math.sqrt(draw.own_variance), step, priors.own)
+    return draw._replace(own_variance=draw.own_variance * math.exp(2 * step)), log_ratio
+
+
+def scale_loadings(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Multiply every loading, their mean and their spread by exp(step)."""
+    log_ratio = _log_ratio(draw.loading_mean, step, priors.loading_mean)
+    log_ratio += _log_ratio(draw.loading_spread, step, priors.loading_spread)
+    multiplier = math.exp(step)
+    scaled = draw._replace(
+        loading=draw.loading * multiplier,
+        loading_mean=draw.loading_mean * multiplier,
+        loading_spread=draw.loading_spread * multiplier,
+    )
+    return scaled, log_ratio
+
+
+def shift_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Add the step to every artanh(a) and to their mean."""
+    offset = draw.persistence_mean - priors.persistence_centre
+    log_ratio = -step * (offset + step / 2) / priors.persistence_doubt**2
+    shifted = draw._replace(persistence_mean=draw.persistence_mean + step)
+    return _with_angles(shifted, np.arctanh(draw.persistence) + step, log_ratio)
+
+
+def stretch_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Multiply the spread of artanh(a), and each tract's distance from the mean, by exp(step)."""
+    log_ratio = _log_ratio(draw.persistence_spread, step, priors.persistence_spread)
+    distance = (np.arctanh(draw.persistence) - draw.persistence_mean) * math.exp(step)
+    stretched = draw._replace(persistence_spread=draw.persistence_spread * math.exp(step))
+    return _with_angles(stretched, draw.persistence_mean + distance, log_ratio)
+
+
+def sample_persistence_prior(draw: Draw, priors: Priors, rng: Generator) -> Draw:
+    """Draw the mean and spread of artanh(a) given every a (6.5)."""
+    angles, spread = np.arctanh(draw.persistence), draw.persistence_spread
+    precision = priors.persistence_doubt**-2 + len(angles) / spread**2
+    pull = priors.persistence_centre / priors.persistence_doubt**2 + float(angles.sum()) / spread**2
+    mean = pull / precision + rng.standard_normal() / math.sqrt(precision)
+    # The conjugate draw under a flat prior on log(spread), corrected to the Student prior.
+    proposal = math.sqrt(((angles - mean) ** 2).sum() / rng.chisquare(len(angles)))
+    log_ratio = _log_ratio(spread, math.log(proposal / spread), priors.persistence_spread)
+    if -rng.exponential() < log_ratio:
+        spread = proposal
+    return draw._replace(persistence_mean=mean, persistence_spread=spread)
+
+
+def sample_alpha(draw: Draw, largest: int, priors: Priors, rng: Generator) -> float:
+    """Update the concentration given the number of clusters.
+
+    Escobar and West's update (B.6) rests on the untruncated normaliser, so this is Metropolis.
+    """
+    shape = priors.alpha_shape + np.count_nonzero(np.bincount(draw.labels))
+
+    def log_density(alpha: float) -> float:
+        total = log_partition_total(alpha, len(draw.labels), largest)
+        return float(shape * math.log(alpha) - priors.alpha_rate * alpha - total)
+
+    alpha, current = draw.alpha, log_density(draw.alpha)
+    for step in (0.3, 0.6, 1.2):
+        proposal = alpha * math.exp(step * rng.standard_normal())
+        proposed = log_density(proposal)
+        if -rng.exponential() < proposed - current:
+            alpha, current = proposal, proposed
+    return alpha

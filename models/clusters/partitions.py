@@ -1,0 +1,75 @@
+"""From sampled partitions to one, with ids that last from refit to refit."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
+
+from ..arrays import Floats, Ints
+
+# Sampled partitions from which the search for the point estimate sets out.
+SEARCH_STARTS = 8
+
+
+def co_clustering(samples: Ints) -> Floats:
+    """How often each two tracts share a cluster, over (S, p) sampled labels."""
+    count, tracts = samples.shape
+    cluster = (samples + tracts * np.arange(count)[:, None]).ravel()
+    tract = np.tile(np.arange(tracts), count)
+    seats = csr_array((np.ones(len(tract)), (tract, cluster)), shape=(tracts, count * tracts))
+    return (seats @ seats.T).toarray() / count
+
+
+def least_binder_loss(together: Floats, samples: Ints, largest: int) -> Ints:
+    """The partition that gets the fewest pairs of tracts wrong, by local search from samples."""
+    gain = together - 0.5
+    np.fill_diagonal(gain, 0.0)
+    starts = samples[:: max(len(samples) // SEARCH_STARTS, 1)]
+    best = max(
+        (_climb(gain, start.copy(), largest) for start in starts),
+        key=lambda labels: gain[labels[:, None] == labels].sum(),
+    )
+    return np.unique(best, return_inverse=True)[1]
+
+
+def _climb(gain: Floats, labels: Ints, largest: int) -> Ints:
+    """Move one tract at a time to its best cluster, or an empty one, until none gains."""
+    moved = True
+    while moved:
+        moved = False
+        for tract, row in enumerate(gain):
+            gains = np.bincount(labels, row, len(labels))
+            staying = gains[labels[tract]]
+            gains[np.bincount(labels, minlength=len(labels)) >= largest] = -np.inf
+            if gains.max() > staying + 1e-9:
+                labels[tract], moved = gains.argmax(), True
+    return labels
+
+
+def membership(together: Floats, partition: Ints) -> Floats:
+    """How often a tract is with its fellows; if it has none, how often not with its closest."""
+    others = ~np.eye(len(partition), dtype=np.bool_)
+    fellows = (partition[:, None] == partition) & others
+    count = fellows.sum(axis=1)
+    with_fellows = together.sum(axis=1, where=fellows) / np.maximum(count, 1)
+    return np.where(count > 0, with_fellows, 1 - together.max(axis=1, where=others, initial=0.0))
+
+
+def match_labels(previous: Ints, current: Ints, next_id: int) -> tuple[Ints, int]:
+    """Give the `current` clusters the ids of `previous` that keep the most tracts' ids.
+
+    `previous` is -1 for new tracts. A cluster that inherits no id takes one from `next_id` on, so
+    a retired id never returns. Returns each tract's id and the next unused one.
+    """
+    known = previous >= 0
+    old_ids, old = np.unique(previous[known], return_inverse=True)
+    clusters, new = np.unique(current, return_inverse=True)
+    overlap = np.zeros((len(clusters), len(old_ids)))
+    np.add.at(overlap, (new[known], old), 1.0)
+    heirs, origins = linear_sum_assignment(overlap, maximize=True)
+    shared = overlap[heirs, origins] > 0
+    ids = np.full(len(clusters), -1, np.int64)
+    ids[heirs[shared]] = old_ids[origins[shared]]
+    first = max(next_id, int(previous.max(initial=-1)) + 1)
+    fresh = np.flatnonzero(ids < 0)
+    ids[fresh] = first + np.arange(len(fresh))
+    return ids[new], first + len(fresh)

@@ -1,0 +1,61 @@
+"""The priors of section 4, on the scale of log prices."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiled import kernel
+
+# Degrees of freedom of every Student prior. Three puts 95% of a monthly shock's prior below
+# 0.016, yet costs only a few nats at the 0.15 of the paper's simulations.
+FREEDOM = 3.0
+
+# Bound on |artanh(a)|, far out in the prior's tail, that keeps a clear of 1 in floating point.
+PERSISTENCE_BOUND = 12.0
+
+
+class Priors(NamedTuple):
+    """Scales of Student priors (halved for standard deviations), unless noted."""
+
+    own: float = 0.005
+    loading_mean: float = 0.005
+    loading_spread: float = 0.002
+    persistence_centre: float = 2.3  # normal prior on the mean of artanh(a); a is 0.98 here
+    persistence_doubt: float = 0.8  # its standard deviation
+    persistence_spread: float = 0.2
+    slope_mean: float = 0.1
+    slope_spread: float = 0.03
+    noise_shape: float = 5.0  # R is inverse gamma: tracts' noise sd differs by about a quarter
+    noise_scale_shape: float = 2.0  # the scale of that inverse gamma is gamma
+    noise_scale_rate: float = 20.0  # so that a sale's noise sd is about 0.15
+    alpha_shape: float = 2.0  # alpha is gamma
+    alpha_rate: float = 0.5
+
+
+@kernel
+def log_scale_prior(value: float, scale: float) -> float:
+    """Log density of log|value| when value / scale is Student, up to a constant."""
+    return math.log(abs(value)) - (FREEDOM + 1) / 2 * math.log1p((value / scale) ** 2 / FREEDOM)
+
+
+@kernel
+def log_partition_total(alpha: float, tracts: int, largest: int) -> float:
+    """Log normaliser of the restaurant process (4.3) cut off at clusters of size `largest`.
+
+    A partition weighs alpha^K prod (n_k - 1)!. With c_n the total weight for n tracts over n!,
+    summing over the size of the last tract's cluster gives n c_n = alpha (c_(n-1) + ... +
+    c_(n-largest)). The window of past values is rescaled at each step to stay in range.
+    """
+    window = np.zeros(min(largest, tracts))
+    window[0] = 1.0
+    total = math.lgamma(tracts + 1.0)
+    for n in range(1, tracts + 1):
+        newest = 0.0
+        for j in range(len(window)):
+            newest += window[j] * alpha / n
+        total += math.log(newest)
+        for j in range(len(window) - 1, 0, -1):
+            window[j] = window[j - 1] / newest
+        window[0] = 1.0
+    return total
