@@ -1,0 +1,256 @@
+"""A folder that people drop files into, as a source of batches.
+
+A file is known by a digest of its content, and its offset is the number of its items committed.
+It is moved only after its last batch is committed, so a crash at any moment resumes exactly.
+"""
+
+import hashlib
+import logging
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Generic
+
+from ...state.errors import TractwiseError
+from ..batches import Arrival, Batch, Payload, Reject
+from ..limits import MIB
+from ..messages import printable
+from . import folders
+from .folders import Stamp
+
+log = logging.getLogger(__name__)
+
+BATCH_ROWS = 50_000
+_BATCH_CHARS = 32 * MIB  # Cuts a batch of very wide rows short.
+_WEIGH_EVERY = 25
+# How long a file must stay unchanged before it is read: when it looks whole, when it does not
+# (it stops in the middle of a line, say), and when a program still has it open for writing.
+SETTLE_SECONDS = 1.0
+PATIENCE_SECONDS = 10.0
+WRITER_SECONDS = 600.0
+# A writer that was only stalled goes on writing into the file after it has moved.
+_WATCH_SECONDS = 24 * 3600.0
+_WATCHED_FILES = 200
+
+
+@dataclass
+class _Waiting:
+    stamp: Stamp
+    unchanged_since: float
+    seemed_cut_short: bool = False
+
+
+@dataclass
+class _Reading(Generic[Payload]):
+    path: Path
+    stamp: Stamp
+    key: str
+    position: int
+    items: Generator[Arrival[Payload] | Reject, None, None]
+
+
+@dataclass
+class _Finished:
+    """A file to move once `key` is committed; with a `reason`, to failed/."""
+
+    path: Path
+    stamp: Stamp
+    key: str
+    reason: str | None = None
+
+
+class Inbox(Generic[Payload]):
+    """`read` turns a file into items, the same ones each time, or raises `TractwiseError`."""
+
+    def __init__(
+        self,
+        folder: Path,
+        read: Callable[[Path], Iterator[Arrival[Payload] | Reject]],
+        *,
+        batch_rows: int = BATCH_ROWS,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._folder, self._read = Path(folder), read
+        self._batch_rows, self._clock = batch_rows, clock
+        self._waiting: dict[Path, _Waiting] = {}
+        self._reading: _Reading[Payload] | None = None
+        self._finished: _Finished | None = None
+        self._unmovable: dict[Path, Stamp] = {}
+        self._moved: dict[Path, tuple[Stamp, float]] = {}
+        self._listed = self._complained = False
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            log.warning("Cannot create the inbox %s: %s", self._folder, error.strerror)
+
+    def poll(self, offsets: Mapping[str, int]) -> Batch[Payload]:
+        self._look()
+        if self._reading and self._reading.position != offsets.get(self._reading.key, 0):
+            self._stop_reading()  # The last batch was not committed.
+        if self._reading:
+            return self._next_batch(self._reading, offsets)
+        oldest_first = sorted(self._waiting, key=lambda p: (self._waiting[p].stamp.modified_ns, p))
+        for path in oldest_first:
+            if self._is_ready(path) and (batch := self._start(path, offsets)):
+                return batch
+        return Batch()
+
+    def acknowledge(self, batch: Batch[Payload]) -> None:
+        if self._finished and self._finished.key in batch.offsets:
+            self._put_away(self._finished)
+            self._finished = None
+
+    def caught_up(self) -> bool:
+        self._look()
+        return self._listed and not self._waiting
+
+    def close(self) -> None:
+        self._stop_reading()
+
+    def _look(self) -> None:
+        now = self._clock()
+        self._recall_grown(now)
+        try:
+            present = folders.list_files(self._folder)
+            self._listed, self._complained = True, False
+        except OSError as error:
+            if not self._complained:
+                log.warning("Cannot list the inbox %s: %s", self._folder, error.strerror)
+            # A folder that is not there holds nothing; one that is shut may hold anything.
+            present, self._listed, self._complained = {}, isinstance(error, FileNotFoundError), True
+        self._unmovable = {p: s for p, s in self._unmovable.items() if present.get(p) == s}
+        before, self._waiting = self._waiting, {}
+        for path, stamp in present.items():
+            if path not in self._unmovable:
+                unchanged = path in before and before[path].stamp == stamp
+                self._waiting[path] = before[path] if unchanged else _Waiting(stamp, now)
+
+    def _quiet_seconds(self, path: Path) -> float:
+        return self._clock() - self._waiting[path].unchanged_since
+
+    def _is_ready(self, path: Path) -> bool:
+        quiet = self._quiet_seconds(path)
+        if quiet < SETTLE_SECONDS or (quiet < WRITER_SECONDS and folders.is_being_written(path)):
+            return False
+        if quiet >= PATIENCE_SECONDS:
+            return True
+        if self._waiting[path].seemed_cut_short:
+            return False
+        age = time.time() - self._waiting[path].stamp.modified_ns / 1e9
+        return age >= PATIENCE_SECONDS or folders.ends_a_line(path) or folders.is_packed(path)
+
+    def _start(self, path: Path, offsets: Mapping[str, int]) -> Batch[Payload]:
+        stamp = self._waiting[path].stamp
+        try:
+            key = f"{self._folder_name}:{folders.digest_of(path)}"
+        except OSError as error:
+            reason = f"{path.name}: cannot be read: {error.strerror}. Check its permissions."
+            return self._fail(
+                path, stamp, f"{self._folder_name}:{path.name}{stamp}", reason, offsets
+            )
+        if f"{key}:done" in offsets:
+            log.info("%s was read before; it is not counted again", printable(path.name))
+            self._put_away(_Finished(path, stamp, key))
+            return Batch()
+        position = offsets.get(key, 0)
+
+        def remaining() -> Generator[Arrival[Payload] | Reject, None, None]:
+            yield from islice(self._read(path), position, None)
+
+        self._reading = _Reading(path, stamp, key, position, remaining())
+        return self._next_batch(self._reading, offsets)
+
+    @property
+    def _folder_name(self) -> str:
+        """Part of each key, so that a file can be moved on from the wrong inbox to the right one."""
+        return printable(self._folder.name, 60)
+
+    def _next_batch(self, reading: _Reading[Payload], offsets: Mapping[str, int]) -> Batch[Payload]:
+        batch = Batch[Payload]()
+        try:
+            exhausted = self._fill(batch, reading)
+        except Exception as error:  # No file may stop the stream, whatever it does to a reader.
+            self._stop_reading()
+            reason = str(error)
+            if not isinstance(error, TractwiseError):
+                log.exception("Reading %s failed", printable(reading.path.name))
+                reason = f"{reading.path.name}: could not be read: {error!r:.300}"
+            return self._fail(reading.path, reading.stamp, reading.key, reason, offsets)
+        if folders.stamp_of(reading.path) != reading.stamp:
+            self._stop_reading()
+            return Batch()
+        batch.offsets[reading.key] = reading.position
+        if exhausted:
+            self._stop_reading()
+            self._finished = _Finished(reading.path, reading.stamp, f"{reading.key}:done")
+            batch.offsets[self._finished.key] = 1
+        return batch
+
+    def _fill(self, batch: Batch[Payload], reading: _Reading[Payload]) -> bool:
+        """Whether the file ran out."""
+        weight = 0
+        for count, item in enumerate(reading.items, 1):
+            if isinstance(item, Reject):
+                batch.rejects.append(item)
+            else:
+                batch.arrivals.append(item)
+            reading.position += 1
+            if count % _WEIGH_EVERY == 0:
+                weight += _WEIGH_EVERY * len(repr(item))
+            if count >= self._batch_rows or weight >= _BATCH_CHARS:
+                return False
+        return True
+
+    def _fail(
+        self, path: Path, stamp: Stamp, key: str, reason: str, offsets: Mapping[str, int]
+    ) -> Batch[Payload]:
+        """One reject for the file. It is not marked done: with other settings it may be read."""
+        if folders.stamp_of(path) != stamp:
+            return Batch()
+        if self._quiet_seconds(path) < PATIENCE_SECONDS and not folders.ends_a_line(path):
+            self._waiting[path].seemed_cut_short = True
+            return Batch()
+        source, reason = printable(path.name), printable(reason, 4_000)
+        what = printable(key) + reason.replace(source, "")
+        key = f"{self._folder_name}:{hashlib.sha256(what.encode()).hexdigest()[:32]}:failed"
+        log.warning("%s", reason)
+        finished = _Finished(path, stamp, key, reason)
+        if key in offsets:
+            self._put_away(finished)
+            return Batch()
+        self._finished = finished
+        return Batch(rejects=[Reject(source, 0, "unreadable_file", reason)], offsets={key: 1})
+
+    def _stop_reading(self) -> None:
+        if self._reading:
+            self._reading.items.close()
+        self._reading = None
+
+    def _put_away(self, file: _Finished) -> None:
+        if folders.stamp_of(file.path) != file.stamp:
+            return  # It grew or was replaced, and is read anew.
+        self._waiting.pop(file.path, None)
+        shelf = self._folder / ("done" if file.reason is None else "failed")
+        try:
+            self._moved[folders.move(file.path, shelf, file.reason)] = (file.stamp, self._clock())
+        except OSError as error:
+            self._unmovable[file.path] = file.stamp
+            name = printable(file.path.name)
+            log.warning("Cannot move %s to %s: %s. It stays put.", name, shelf, error.strerror)
+        if len(self._moved) > _WATCHED_FILES:
+            del self._moved[next(iter(self._moved))]
+
+    def _recall_grown(self, now: float) -> None:
+        """Bring back what was still being written after all, or was moved just as it changed."""
+        for path, (stamp, moved_at) in list(self._moved.items()):
+            current = folders.stamp_of(path)
+            if current != stamp or now - moved_at > _WATCH_SECONDS:
+                del self._moved[path]
+            if current is not None and current != stamp:
+                try:
+                    folders.move(path, self._folder)
+                except OSError as error:
+                    name = printable(str(path))
+                    log.warning("%s has changed, but cannot be moved: %s", name, error.strerror)
