@@ -45,7 +45,10 @@ def read_degrees(cell: Cell) -> float:
 
 
 def read_text_feature(cell: Cell) -> Cell:
-    return unshield(cell) if isinstance(cell, str) else cell
+    """A cell of a column of words, where "None" is a word like any other."""
+    if not isinstance(cell, str):
+        return cell
+    return "" if cell.lower() in MISSING and cell.lower() != "none" else unshield(cell)
 
 
 def read_number_feature(decimal: DecimalMark, cell: Cell) -> Cell:
@@ -53,7 +56,8 @@ def read_number_feature(decimal: DecimalMark, cell: Cell) -> Cell:
     if not isinstance(cell, str):
         return cell
     if cell.isdigit():
-        return cell
+        plain = cell.isascii() and cell[0] != "0" and len(cell) < 15
+        return float(cell) if plain else cell
     try:
         return parse_number(cell, decimal)
     except ValueError:

@@ -11,7 +11,7 @@ from .cells import read_number_feature, read_text_feature
 from .dates import ORDER_NAMES, DateColumn, order_in_header, parse_moment
 from .headers import Columns
 from .numerals import NumberColumn, parse_number
-from .options import DecimalMark, ReadOptions
+from .options import DateOrder, DecimalMark, ReadOptions
 from .preset import Preset
 from .rows import Cell, Row, Table
 from .verdicts import verdict
@@ -26,6 +26,7 @@ class Conventions:
 
     readers: dict[str, Callable[[Cell], Any]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    empty: set[str] = field(default_factory=set)
 
 
 class Survey:
@@ -58,7 +59,9 @@ class Survey:
         return f"{self._table.name}, column {self._header.names[self._index[name]]!r:.80}"
 
     def _decide_dates(self, options: ReadOptions, preset: Preset, decided: Conventions) -> None:
-        elsewhere = verdict(Counter(order for c in self._dates.values() if (order := c.evident)))
+        elsewhere = verdict(
+            Counter[DateOrder](c.evident for c in self._dates.values() if c.evident)
+        )
         for name, column in self._dates.items():
             stated = order_in_header(self._header.names[self._index[name]])
             fallback = stated or elsewhere or preset.date_order
@@ -88,9 +91,11 @@ class Survey:
                 mark = options.decimal or column.decide(self._where(name), fallback)
                 decided.readers[name] = partial(read_number_feature, mark)
                 decided.notes[name] = _describe(column, mark)
+            elif self._numbers[name].others:
+                decided.readers[name], decided.notes[name] = read_text_feature, "text"
             else:
-                decided.readers[name] = read_text_feature
-                decided.notes[name] = "text" if self._numbers[name].others else "empty"
+                decided.readers[name], decided.notes[name] = lambda cell: "", "empty"
+                decided.empty.add(name)
 
 
 def _describe(column: NumberColumn, mark: DecimalMark) -> str:

@@ -158,7 +158,9 @@ class DateColumn:
                 orders.append("ymd")
             readings = [_reading(text, order) for order in orders]
             if len(set(readings)) > 1:
-                fits = tuple(order for order, day in zip(orders, readings, strict=True) if day)
+                fits: tuple[DateOrder, ...] = tuple(
+                    order for order, day in zip(orders, readings, strict=True) if day
+                )
                 self._fits[fits] += count
                 self._examples.setdefault(fits, text)
 
@@ -172,11 +174,12 @@ class DateColumn:
         read = Counter[DateOrder]()
         for fits, count in self._fits.items():
             read.update(dict.fromkeys(fits, count))
-        ranked = [order for order, _ in read.most_common(2)]
+        ranked: list[DateOrder] = [order for order, _ in read.most_common(2)]
         votes = Counter[DateOrder]()
         for fits, count in self._fits.items():
-            if len(only := set(ranked) & set(fits)) == 1:
-                votes[only.pop()] += count
+            only: list[DateOrder] = [order for order in ranked if order in fits]
+            if len(only) == 1:
+                votes[only[0]] += count
         return verdict(votes)
 
     def decide(
@@ -200,7 +203,9 @@ class DateColumn:
             problem = f"the dates {' and '.join(telling)} are in different orders"
         else:
             problem = f"{next(iter(self._examples.values()))!r} can be read in more than one order"
-        orders = [order for order in ORDER_NAMES if any(order in fits for fits in self._fits)]
+        orders: list[DateOrder] = [
+            order for order in ORDER_NAMES if any(order in fits for fits in self._fits)
+        ]
         flags = " or ".join(f"--date-order {order} ({ORDER_NAMES[order]})" for order in orders)
         raise UnreadableFile(f"{where}: {problem}. Use {flags}.")
 

@@ -3,7 +3,7 @@
 import csv
 import datetime as dt
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TextIO
 
 from ..messages import Event, Sale
@@ -33,12 +33,15 @@ def _cell(value: object) -> str:
     return "true" if value else ""
 
 
-def write_sales(events: Iterable[Event], features: Sequence[str], out: TextIO) -> None:
-    """Canonical CSV: every field in a fixed order, then the `features` in order of name."""
+def write_sales(events: Iterable[Event], features: Iterable[str], out: TextIO) -> int:
+    """Canonical CSV: the fields in a fixed order, then `features` by name. Counts the rows."""
     features = sorted(features)
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow([*CANONICAL_FIELDS, *map(spreadsheet_safe, features)])
+    written = 0
     for event in events:
         values = event.features if isinstance(event, Sale) else {}
         fields = [getattr(event, name, None) for name in CANONICAL_FIELDS]
         writer.writerow(map(_cell, [*fields, *map(values.get, features)]))
+        written += 1
+    return written

@@ -164,7 +164,7 @@ class Inbox(Generic[Payload]):
 
     @property
     def _folder_name(self) -> str:
-        """Part of each key, so that a file can be moved on from the wrong inbox to the right one."""
+        """Part of each key, so that a file can go from the wrong inbox to the right one."""
         return printable(self._folder.name, 60)
 
     def _next_batch(self, reading: _Reading[Payload], offsets: Mapping[str, int]) -> Batch[Payload]:

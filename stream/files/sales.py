@@ -7,7 +7,7 @@ import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..batches import Arrival, Reject
 from ..messages import BadInput, Event, Sale, parse_event, printable
@@ -18,6 +18,9 @@ from .options import ReadOptions
 from .preset import load_preset
 from .rows import Cell, Row, UnreadableFile, cell_text, is_missing, listing, top_rows
 from .tables import open_table
+
+if TYPE_CHECKING:
+    from .areas import Areas
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +41,7 @@ def read_sales(
     `UnreadableFile` comes before the first item, since the whole file is surveyed first.
     """
     file = SalesFile(path, options or ReadOptions(), features)
-    for warning in file.table.warnings:
+    for warning in file.warnings:
         log.warning("%s: %s", file.source, warning)
     yield from file
 
@@ -53,7 +56,7 @@ def check_options(options: ReadOptions) -> None:
     _areas(options)
 
 
-def _areas(options: ReadOptions) -> Any:
+def _areas(options: ReadOptions) -> "Areas | None":
     if options.areas is None:
         return None
     from .areas import load_areas
@@ -84,6 +87,7 @@ class SalesFile:
         sound = (row for row in self._data_rows() if not self._fault(row))
         self.conventions = Survey(self.table, self.columns, sound).decide(options, preset)
         fields, readers = self.columns.fields, _PLAIN_READERS | self.conventions.readers
+        self.warnings = list(self.table.warnings)
         self._ids = {name: fields[name] for name in _ID_FIELDS if fields.get(name)}
         self._values = [
             (name, at[0], readers[name]) for name, at in fields.items() if name in readers
@@ -152,7 +156,9 @@ class SalesFile:
         if not withdrawn:
             fields["features"] = {name: read(cells[at]) for name, at, read in self._features}
             if self.areas is not None:
-                fields["tract"] = self._locate(fields.get("latitude"), fields.get("longitude"))
+                fields["tract"] = _locate(
+                    self.areas, fields.get("latitude"), fields.get("longitude")
+                )
         return parse_event(fields)
 
     def _withdrawn(self, cells: list[Cell]) -> str:
@@ -171,16 +177,17 @@ class SalesFile:
                 name = self.columns.header.names[at]
                 raise BadInput("excluded", f"the preset leaves out rows whose {name!r} is {value}")
 
-    def _locate(self, latitude: float | None, longitude: float | None) -> str:
-        if latitude is None or longitude is None:
-            raise BadInput("missing_field", "latitude and longitude: needed to find the tract")
-        tract = self.areas.locate(latitude, longitude)
-        if tract is None:
-            raise BadInput(
-                "outside_areas",
-                f"latitude {latitude}, longitude {longitude} is in no area of {self.areas.name}",
-            )
-        return tract
+
+def _locate(areas: "Areas", latitude: float | None, longitude: float | None) -> str:
+    if latitude is None or longitude is None:
+        raise BadInput("missing_field", "latitude and longitude: needed to find the tract")
+    tract = areas.locate(latitude, longitude)
+    if tract is None:
+        raise BadInput(
+            "outside_areas",
+            f"latitude {latitude}, longitude {longitude} is in no area of {areas.name}",
+        )
+    return tract
 
 
 class _Twins:
