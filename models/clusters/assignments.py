@@ -15,7 +15,7 @@ from .tract_filter import Cells, Dynamics, factor_evidence, filter_tract, sample
 class Restaurant(NamedTuple):
     """The prior of a tract's cluster (4.3) and of its loading there (4.5)."""
 
-    alpha: float
+    opening: Floats  # (p,) weight of a new cluster, by the number of other clusters
     largest: int
     loading_mean: float
     loading_spread: float
@@ -31,6 +31,15 @@ def cluster_sizes(labels: Ints) -> Ints:
 
 
 @kernel
+def count_clusters(sizes: Ints) -> int:
+    """The number of labels in use."""
+    count = 0
+    for size in sizes:
+        count += size > 0
+    return count
+
+
+@kernel
 def free_label(sizes: Ints) -> int:
     """The first label without tracts. There is one unless every tract is alone."""
     label = 0
@@ -40,36 +49,37 @@ def free_label(sizes: Ints) -> int:
 
 
 @kernel
-def propose_transfer(labels: Ints, tract: int, alpha: float, rng: Generator) -> int:
+def propose_transfer(labels: Ints, tract: int, opening: Floats, rng: Generator) -> int:
     """Move a tract to a cluster drawn from the prior (4.3), and return that cluster's label."""
-    other = int(rng.random() * (len(labels) - 1 + alpha))
+    sizes = cluster_sizes(labels)
+    sizes[labels[tract]] -= 1
+    other = int(rng.random() * (len(labels) - 1 + opening[count_clusters(sizes)]))
     if other < len(labels) - 1:
         labels[tract] = labels[other + (other >= tract)]
-    else:
-        sizes = cluster_sizes(labels)
-        sizes[labels[tract]] -= 1
-        if sizes[labels[tract]] > 0:
-            labels[tract] = free_label(sizes)
+    elif sizes[labels[tract]] > 0:
+        labels[tract] = free_label(sizes)
     return labels[tract]
 
 
 @kernel
 def propose_split_or_merge(
-    labels: Ints, tract: int, alpha: float, rng: Generator
+    labels: Ints, tract: int, opening: Floats, rng: Generator
 ) -> tuple[int, float]:
     """Part a tract from a random other, or unite their clusters if they are apart.
 
     A split sends each further member along with a probability that is itself uniform. Its chance,
-    (n_1 - 1)! (n_2 - 1)! / (n - 1)!, cancels all of the prior ratio but alpha. Returns the label
-    that gained tracts and the log of prior ratio times proposal ratio.
+    (n_1 - 1)! (n_2 - 1)! / (n - 1)!, cancels the cluster sizes' part of the prior. Returns the
+    label that gained tracts and the log of prior ratio times proposal ratio.
     """
     other = int(rng.random() * (len(labels) - 1))
     other += other >= tract
     source, target = labels[tract], labels[other]
-    share, log_ratio = 1.0, -math.log(alpha)
+    sizes = cluster_sizes(labels)
+    clusters = count_clusters(sizes)
+    share, log_ratio = 1.0, -math.log(opening[clusters - 1])
     if source == target:
-        target = free_label(cluster_sizes(labels))
-        share, log_ratio = rng.random(), math.log(alpha)
+        target = free_label(sizes)
+        share, log_ratio = rng.random(), math.log(opening[clusters])
     for member in members_of(labels, source):
         if member == tract or (member != other and rng.random() < share):
             labels[member] = target
@@ -93,9 +103,9 @@ def move_collapsed(
     tract = int(rng.random() * len(labels))
     source, proposed = labels[tract], labels.copy()
     if split_merge:
-        target, log_ratio = propose_split_or_merge(proposed, tract, prior.alpha, rng)
+        target, log_ratio = propose_split_or_merge(proposed, tract, prior.opening, rng)
     else:
-        target, log_ratio = propose_transfer(proposed, tract, prior.alpha, rng), 0.0
+        target, log_ratio = propose_transfer(proposed, tract, prior.opening, rng), 0.0
     joined = members_of(proposed, target)
     if target == source or len(joined) > prior.largest:
         return
@@ -149,7 +159,8 @@ def reassign_given_factors(
         filtered = filter_tract(cells, tract, persistence, own)
         alone = filter_tract(cells, tract, persistence, own + dynamics.loading[tract] ** 2)
         options[0] = free_label(sizes)
-        log_weights[0] = math.log(prior.alpha) + alone.log_likelihood - filtered.log_likelihood
+        log_weights[0] = alone.log_likelihood - filtered.log_likelihood
+        log_weights[0] += math.log(prior.opening[count_clusters(sizes)])
         count = 1
         for label in range(len(sizes)):
             if 0 < sizes[label] < prior.largest:

@@ -13,22 +13,29 @@ from numpy.random import Generator
 
 from ..arrays import Floats
 from .assignments import Restaurant, move_collapsed, reassign_given_factors
+from .concentration import Concentration
 from .emissions import Sums, monthly_cells, sample_emissions
 from .given_factors import rescale_clusters, sample_persistence, sample_states, weigh_loadings
 from .hyperparameters import (
     Proposal,
-    sample_alpha,
     sample_persistence_prior,
     scale_loadings,
     scale_own,
     shift_persistence,
     stretch_persistence,
+    trade_shocks,
 )
 from .likelihood import cluster_log_likelihoods, sample_factors
 from .population import Population, sample_population
 from .priors import Priors
 from .records import Draw
 from .tract_filter import Cells, Dynamics
+
+# A log likelihood in independent terms, by cluster or by tract.
+Likelihood = Callable[[Draw], Floats]
+
+# The partition mixes slowest, so a sweep redraws it and the factors this many times.
+ROUNDS = 3
 
 # Collapsed moves cost a hundred times more than moves given the factors. They are there to leave
 # the modes in which the cheap ones stick, for which a few a sweep are enough.
@@ -43,6 +50,16 @@ def dynamics_of(draw: Draw) -> Dynamics:
     return Dynamics(draw.persistence, draw.loading, draw.own_variance)
 
 
+def _collapsed(cells: Cells) -> Likelihood:
+    return lambda draw: cluster_log_likelihoods(cells, dynamics_of(draw), draw.labels)
+
+
+def _given(cells: Cells, paths: Floats) -> Likelihood:
+    return lambda draw: weigh_loadings(cells, dynamics_of(draw), paths).log_likelihoods(
+        draw.loading
+    )
+
+
 class Chain:
     """A chain's state. `draw` is replaced, never changed, so callers may keep it."""
 
@@ -51,6 +68,7 @@ class Chain:
     ) -> None:
         self.sums, self.draw, self.priors, self.rng = sums, draw, priors, rng
         self.largest = min(largest, len(draw.labels))
+        self._concentration = Concentration(len(draw.labels), self.largest, priors)
         self.states = np.zeros(sums.monthly[:, 0].shape)  # (p, T)
         self.levels = np.zeros(len(draw.labels))
         self._steps: dict[tuple[str, Proposal], float] = defaultdict(lambda: 0.5)
@@ -61,28 +79,29 @@ class Chain:
         self._tuning = tuning
         cells = monthly_cells(self.sums, self.draw.slopes, self.draw.noise)
         self._update_collapsed(cells)
-        paths = self._update_clusters_and_loadings(cells)
-        self._update_dynamics(cells, paths)
+        for _ in range(ROUNDS - 1 if self.largest > 1 else 0):
+            self._update_clusters(cells)
+        paths = self._update_clusters(cells)
+        self._update_persistence(cells, paths)
         drives = self.draw.loading[:, None] * paths
         self.states = sample_states(cells, dynamics_of(self.draw), drives, self.rng)
         draw, self.levels = sample_emissions(
             self.sums, self.draw, self.states, self.priors, self.rng
         )
+        used, labels = np.unique(draw.labels, return_inverse=True)
         # Loadings and factors are known only up to one common sign.
         self.draw = draw._replace(
-            labels=np.unique(draw.labels, return_inverse=True)[1],
+            labels=labels,
             loading=draw.loading * math.copysign(1.0, draw.loading_mean),
             loading_mean=abs(draw.loading_mean),
-            alpha=sample_alpha(draw, self.largest, self.priors, self.rng),
+            alpha=self._concentration.sample(len(used), self.rng),
         )
 
     def _update_collapsed(self, cells: Cells) -> None:
         """Shared scales and the partition, with states, levels and factors integrated out."""
-        totals = self._metropolis(
-            "collapsed",
-            (scale_loadings, shift_persistence),
-            lambda draw: cluster_log_likelihoods(cells, dynamics_of(draw), draw.labels),
-        )
+        likelihood = _collapsed(cells)
+        proposals = (scale_loadings, trade_shocks, shift_persistence)
+        totals = self._metropolis("collapsed", proposals, likelihood, likelihood(self.draw))
         if self.largest == 1:
             return
         labels, dynamics, prior = self.draw.labels.copy(), dynamics_of(self.draw), self._prior()
@@ -91,8 +110,8 @@ class Chain:
                 move_collapsed(cells, dynamics, labels, totals, prior, split_merge, self.rng)
         self.draw = self.draw._replace(labels=labels)
 
-    def _update_clusters_and_loadings(self, cells: Cells) -> Floats:
-        """Draw the factors, then what depends on them most. Returns each tract's factor path."""
+    def _update_clusters(self, cells: Cells) -> Floats:
+        """Draw the factors, partition, loadings and sigma_0. Returns each tract's factor path."""
         draw = self.draw._replace(labels=self.draw.labels.copy(), loading=self.draw.loading.copy())
         labels, dynamics, rng = draw.labels, dynamics_of(draw), self.rng
         factors = sample_factors(cells, dynamics, labels, rng)
@@ -107,31 +126,29 @@ class Chain:
             evidence.information, evidence.score, population, rng
         )
         self.draw = draw._replace(loading=loading, loading_mean=mean, loading_spread=spread)
+        terms = evidence.log_likelihoods(loading)
+        self._metropolis("given factors", (scale_own,), _given(cells, paths), terms)
         return paths
 
-    def _update_dynamics(self, cells: Cells, paths: Floats) -> None:
-        """Persistence and sigma_0 given the factors, with states and levels integrated out."""
+    def _update_persistence(self, cells: Cells, paths: Floats) -> None:
+        """Every a and their prior given the factors, with states and levels integrated out."""
         prior = self.draw.persistence_mean, self.draw.persistence_spread
         persistence = sample_persistence(cells, dynamics_of(self.draw), paths, prior, self.rng)
         self.draw = sample_persistence_prior(
             self.draw._replace(persistence=persistence), self.priors, self.rng
         )
-        loading = self.draw.loading
-        self._metropolis(
-            "given factors",
-            (scale_own, shift_persistence, stretch_persistence, scale_own),
-            lambda draw: weigh_loadings(cells, dynamics_of(draw), paths).log_likelihoods(loading),
-        )
+        likelihood = _given(cells, paths)
+        proposals = (shift_persistence, stretch_persistence)
+        self._metropolis("given factors", proposals, likelihood, likelihood(self.draw))
 
     def _prior(self) -> Restaurant:
-        draw = self.draw
-        return Restaurant(draw.alpha, self.largest, draw.loading_mean, draw.loading_spread)
+        draw, opening = self.draw, self._concentration.opening
+        return Restaurant(opening, self.largest, draw.loading_mean, draw.loading_spread)
 
     def _metropolis(
-        self, stage: str, proposals: tuple[Proposal, ...], likelihood: Callable[[Draw], Floats]
+        self, stage: str, proposals: tuple[Proposal, ...], likelihood: Likelihood, terms: Floats
     ) -> Floats:
-        """Try each proposal in turn, and return the terms of the final log likelihood."""
-        terms = likelihood(self.draw)
+        """Try each proposal in turn. Takes and returns the current draw's log likelihood terms."""
         for propose in proposals:
             step = self._steps[stage, propose]
             draw, log_ratio = propose(self.draw, step * self.rng.standard_normal(), self.priors)

@@ -18,7 +18,7 @@ class Sums(NamedTuple):
 
     monthly: Floats  # (p, H + 2, T)
     gram: Floats  # (p, H + 2, H + 2) sums of products
-    count: Floats  # (p,) sales
+    sold: Floats  # (p,) number of sales
     units: Floats  # (H,) size of each covariate, at least 1; its slope's priors shrink by this
     level_variance: float
 
@@ -36,9 +36,9 @@ def summarise(sales: TractSales, level_variance: float) -> Sums:
         for column in range(row + 1):
             products = np.bincount(tract, weighted * columns[column], sales.tracts)
             gram[:, row, column] = gram[:, column, row] = products
-    count = np.bincount(tract, minlength=sales.tracts).astype(np.float64)
+    sold = np.bincount(tract, minlength=sales.tracts).astype(np.float64)
     units = np.sqrt(np.maximum((columns[1:-1] ** 2).sum(axis=1) / max(len(tract), 1), 1.0))
-    return Sums(monthly, gram, count, units, float(level_variance))
+    return Sums(monthly, gram, sold, units, float(level_variance))
 
 
 def monthly_cells(sums: Sums, slopes: Floats, noise: Floats) -> Cells:
@@ -93,7 +93,7 @@ def sample_emissions(
     contrast = np.column_stack([-levels, -slopes, np.ones(len(levels))])
     squares = (contrast * ((sums.gram @ contrast[:, :, None])[:, :, 0] - 2 * with_states)).sum(1)
     squares += np.einsum("it,it,it->i", sums.monthly[:, 0], states, states)
-    noise = (draw.noise_scale + squares / 2) / rng.gamma(priors.noise_shape + sums.count / 2)
+    noise = (draw.noise_scale + squares / 2) / rng.gamma(priors.noise_shape + sums.sold / 2)
     scale = rng.gamma(priors.noise_scale_shape + len(noise) * priors.noise_shape)
     scale /= priors.noise_scale_rate + float((1 / noise).sum())
     updated = draw._replace(

@@ -1,4 +1,4 @@
-"""Updates of the hyperparameters (6.4), (6.5) and 6.7.
+"""Updates of the hyperparameters (6.4), (6.5) and of sigma_0.
 
 With weak signals the tracts' parameters are little more than draws from their prior, and pin the
 hyperparameters wherever those happen to be. So the proposals here carry the tracts' parameters
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..arrays import Floats
-from .priors import PERSISTENCE_BOUND, Priors, log_partition_total, log_scale_prior
+from .priors import PERSISTENCE_BOUND, Priors, log_scale_prior
 from .records import Draw
 
 Proposal = Callable[[Draw, float, Priors], tuple[Draw, float]]
@@ -48,6 +48,19 @@ def scale_loadings(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float
     return scaled, log_ratio
 
 
+def trade_shocks(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Multiply sigma_0 over the loadings' size by exp(step), keeping a typical shock's variance.
+
+    Sales pin down how much tracts move far better than how much of that they share.
+    """
+    shared = draw.loading_mean**2 + draw.loading_spread**2
+    total = shared + draw.own_variance
+    common = 0.5 * math.log(total / (shared + draw.own_variance * math.exp(2 * step)))
+    draw, own_ratio = scale_own(draw, common + step, priors)
+    draw, loading_ratio = scale_loadings(draw, common, priors)
+    return draw, own_ratio + loading_ratio
+
+
 def shift_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
     """Add the step to every artanh(a) and to their mean."""
     offset = draw.persistence_mean - priors.persistence_centre
@@ -76,23 +89,3 @@ def sample_persistence_prior(draw: Draw, priors: Priors, rng: Generator) -> Draw
     if -rng.exponential() < log_ratio:
         spread = proposal
     return draw._replace(persistence_mean=mean, persistence_spread=spread)
-
-
-def sample_alpha(draw: Draw, largest: int, priors: Priors, rng: Generator) -> float:
-    """Update the concentration given the number of clusters.
-
-    Escobar and West's update (B.6) rests on the untruncated normaliser, so this is Metropolis.
-    """
-    shape = priors.alpha_shape + np.count_nonzero(np.bincount(draw.labels))
-
-    def log_density(alpha: float) -> float:
-        total = log_partition_total(alpha, len(draw.labels), largest)
-        return float(shape * math.log(alpha) - priors.alpha_rate * alpha - total)
-
-    alpha, current = draw.alpha, log_density(draw.alpha)
-    for step in (0.3, 0.6, 1.2):
-        proposal = alpha * math.exp(step * rng.standard_normal())
-        proposed = log_density(proposal)
-        if -rng.exponential() < proposed - current:
-            alpha, current = proposal, proposed
-    return alpha

@@ -62,11 +62,12 @@ def factor_posterior(
     for t in range(months):
         precision[t, t] = 1.0
     total = 0.0
-    for tract in members:
+    for place in range(len(members)):
+        tract = int(members[place])
         filtered = filter_tract(cells, tract, dynamics.persistence[tract], dynamics.own_variance)
         add_tract(filtered, dynamics.loading[tract], precision, whitened)
         total += filtered.log_likelihood
-    root = np.linalg.cholesky(precision)
+    root = np.asarray(np.linalg.cholesky(precision), np.float64)
     for t in range(months):
         known = 0.0
         for s in range(t):
@@ -82,7 +83,7 @@ def cluster_log_likelihood(cells: Cells, dynamics: Dynamics, members: Ints) -> f
     if len(members) == 0:
         return 0.0
     if len(members) == 1:
-        tract = members[0]
+        tract = int(members[0])
         variance = dynamics.loading[tract] ** 2 + dynamics.own_variance
         return filter_tract(cells, tract, dynamics.persistence[tract], variance).log_likelihood
     return factor_posterior(cells, dynamics, members)[2]

@@ -9,6 +9,10 @@ from ..arrays import Floats, Ints
 # Sampled partitions from which the search for the point estimate sets out.
 SEARCH_STARTS = 8
 
+# On real sales few pairs are together half of the time, and equal costs would leave nearly every
+# tract alone. This margin over the average pair is still well above Monte Carlo error.
+EXCESS = 0.1
+
 
 def co_clustering(samples: Ints) -> Floats:
     """How often each two tracts share a cluster, over (S, p) sampled labels."""
@@ -20,8 +24,14 @@ def co_clustering(samples: Ints) -> Floats:
 
 
 def least_binder_loss(together: Floats, samples: Ints, largest: int) -> Ints:
-    """The partition that gets the fewest pairs of tracts wrong, by local search from samples."""
-    gain = together - 0.5
+    """The partition with the least cost in wrong pairs of tracts, by local search from samples.
+
+    The two kinds of error are priced so that a pair is worth joining once it is together half of
+    the time, or `EXCESS` more often than the average pair.
+    """
+    tracts = len(together)
+    average = (together.sum() - tracts) / max(tracts * (tracts - 1), 1)
+    gain = together - min(0.5, average + EXCESS)
     np.fill_diagonal(gain, 0.0)
     starts = samples[:: max(len(samples) // SEARCH_STARTS, 1)]
     best = max(

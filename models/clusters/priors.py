@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from .compiled import kernel
 
 # Degrees of freedom of every Student prior. Three puts 95% of a monthly shock's prior below
@@ -37,25 +35,3 @@ class Priors(NamedTuple):
 def log_scale_prior(value: float, scale: float) -> float:
     """Log density of log|value| when value / scale is Student, up to a constant."""
     return math.log(abs(value)) - (FREEDOM + 1) / 2 * math.log1p((value / scale) ** 2 / FREEDOM)
-
-
-@kernel
-def log_partition_total(alpha: float, tracts: int, largest: int) -> float:
-    """Log normaliser of the restaurant process (4.3) cut off at clusters of size `largest`.
-
-    A partition weighs alpha^K prod (n_k - 1)!. With c_n the total weight for n tracts over n!,
-    summing over the size of the last tract's cluster gives n c_n = alpha (c_(n-1) + ... +
-    c_(n-largest)). The window of past values is rescaled at each step to stay in range.
-    """
-    window = np.zeros(min(largest, tracts))
-    window[0] = 1.0
-    total = math.lgamma(tracts + 1.0)
-    for n in range(1, tracts + 1):
-        newest = 0.0
-        for j in range(len(window)):
-            newest += window[j] * alpha / n
-        total += math.log(newest)
-        for j in range(len(window) - 1, 0, -1):
-            window[j] = window[j - 1] / newest
-        window[0] = 1.0
-    return total

@@ -13,8 +13,8 @@ from .records import Draw
 
 def cold_start(sums: Sums, priors: Priors, rng: Generator) -> Draw:
     """Every tract alone, with scales scattered around the priors' so that R-hat means something."""
-    tracts, covariates = len(sums.count), len(sums.units)
-    own, loading, alpha = np.exp(rng.normal(0.0, 0.7, 3)).tolist()
+    tracts, covariates = len(sums.sold), len(sums.units)
+    own, loading = np.exp(rng.normal(0.0, 0.7, 2)).tolist()
     angle = rng.normal(priors.persistence_centre, priors.persistence_doubt / 2)
     noise_scale = priors.noise_scale_shape / priors.noise_scale_rate
     return Draw(
@@ -24,7 +24,7 @@ def cold_start(sums: Sums, priors: Priors, rng: Generator) -> Draw:
         own_variance=(own * priors.own / 2) ** 2,
         noise=np.full(tracts, noise_scale / priors.noise_shape),
         slopes=np.zeros((tracts, covariates)),
-        alpha=alpha * priors.alpha_shape / priors.alpha_rate,
+        alpha=priors.alpha_shape / priors.alpha_rate,
         persistence_mean=angle,
         persistence_spread=priors.persistence_spread,
         loading_mean=loading * priors.loading_mean,
