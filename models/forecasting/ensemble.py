@@ -1,0 +1,110 @@
+"""Adaptive dynamic model averaging for one horizon: a bank of AF-DLMs under ConfHedge.
+
+Forecasts are direct. What the models said at each origin waits here until the outcome is known, so
+the weights and the forgetting factors answer to the errors that were really made.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from .bank import MAX_PREDICTORS, Bank, Forgetting, Layout, subsets
+from .hedge import Hedge
+
+PAPER_PRIOR = 100.0  # g in (5)
+# The anchored method's prior variances, chosen on the FHFA states and the Case-Shiller cities.
+CONSTANT_PRIOR, OWN_PRIOR, PREDICTOR_PRIOR = 0.005, 0.03, 0.02
+
+
+class Recipe(NamedTuple):
+    layout: Layout
+    prior: Floats
+    forgetting: Forgetting
+    noise: float | None
+    delay: int = 1
+
+
+def paper_recipe(predictors: int) -> Recipe:
+    """The paper's models, on a constant, the target's latest value and the predictors."""
+    optional = min(predictors + 1, MAX_PREDICTORS)
+    layout = subsets(predictors + 2 - optional, optional, empty=False)
+    return Recipe(layout, np.full(predictors + 2, PAPER_PRIOR), Forgetting(), None)
+
+
+def anchored_recipe(own: int, predictors: int, horizon: int, per_year: int) -> Recipe:
+    """Models of the departure from an anchor, in units in which that has a variance near one.
+
+    All have a constant and `own` terms from the target's past. Errors at a horizon overlap, so each
+    outcome tells 1 / horizon as much: priors tighten and forgetting slows in step. The paper's λ is
+    taken to be per quarter.
+    """
+    prior = np.array([CONSTANT_PRIOR, *[OWN_PRIOR] * own, *[PREDICTOR_PRIOR] * predictors])
+    forgetting = Forgetting().slowed(horizon * per_year / 4)
+    return Recipe(subsets(1 + own, predictors), prior / horizon, forgetting, 1.0, horizon)
+
+
+class Question(NamedTuple):
+    """The models forecast (outcome − anchor) / scale from the regressors."""
+
+    regressors: Floats
+    anchor: float = 0.0
+    scale: float = 1.0
+
+
+class Answer(NamedTuple):
+    mean: float  # (25)
+    inclusion: Floats  # for each regressor, the weight on the models that have it
+    forgetting: float  # the weighted mean of λ
+
+
+class Ensemble:
+    def __init__(self, recipe: Recipe) -> None:
+        self.bank = Bank(recipe.layout, recipe.prior, recipe.forgetting, recipe.noise)
+        self.delay = recipe.delay
+        self.hedge = Hedge.uniform(len(recipe.layout.members))
+        self._waiting: dict[int, tuple[Question, Floats]] = {}
+
+    def forecast(self, origin: int, question: Question) -> Answer:
+        said, weights = self.bank.predict(question.regressors), self.hedge.weights
+        self._waiting[origin] = question, np.array([said.mean, said.sensitivity])
+        return Answer(
+            question.anchor + question.scale * float(weights @ said.mean),
+            weights @ self.bank.layout.members,
+            float(weights @ said.forgetting),
+        )
+
+    def due(self, origin: int) -> list[int]:
+        """The origins up to this one that await their outcome, oldest first."""
+        return [waiting for waiting in self._waiting if waiting <= origin]
+
+    def learn(self, origin: int, outcome: float) -> None:
+        """Settle the forecast made at `origin`. An outcome of NaN teaches nothing."""
+        question, (mean, sensitivity) = self._waiting.pop(origin)
+        if not np.isfinite(outcome):
+            return
+        target = (outcome - question.anchor) / question.scale
+        error = target - mean
+        self.bank.update(question.regressors, target, gradient=-error * sensitivity)
+        self.hedge = self.hedge.after(error**2 / 2, self.delay)  # (26)
+
+    def dump(self) -> dict[str, np.ndarray]:
+        waiting = self._waiting.values()
+        return {
+            "bank": self.bank.state,
+            "steps": np.array(self.bank.steps),
+            "hedge": self.hedge.packed(),
+            "origins": np.array(list(self._waiting), np.int64),
+            "questions": np.array([[q.anchor, q.scale, *q.regressors] for q, _ in waiting]),
+            "said": np.array([said for _, said in waiting]),
+        }
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self.bank.state[:], self.bank.steps = arrays["bank"], int(arrays["steps"])
+        self.hedge = Hedge.unpacked(arrays["hedge"])
+        rows = zip(arrays["origins"].tolist(), arrays["questions"], arrays["said"], strict=True)
+        self._waiting = {
+            origin: (Question(row[2:].copy(), float(row[0]), float(row[1])), said.copy())
+            for origin, row, said in rows
+        }

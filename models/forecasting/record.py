@@ -1,0 +1,91 @@
+"""The real-time record: what was known and said at each origin, and what then happened."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+
+# A predictor is measured against a past with this half-life, and cut off this many deviations out.
+MEMORY_YEARS, CLIP = 3.0, 2.0
+
+
+class Prediction(NamedTuple):
+    mean: float
+    variance: float
+    inclusion: Floats  # by predictor; empty when no model had a say
+    forgetting: float | None
+
+
+class Record:
+    """One row for each origin. `origin`, `latest` (the target's last value) and `predictors` say
+    what was known; `mean`, `raw_variance`, `variance`, `outcome` and any `extra` columns have one
+    entry for each horizon. Whatever is not known is NaN.
+    """
+
+    def __init__(self, predictors: int, horizons: int, extra: tuple[str, ...] = ()) -> None:
+        by_horizon = ("mean", "raw_variance", "variance", "outcome", *extra)
+        self.columns: dict[str, Floats] = {
+            "origin": np.empty(0),
+            "latest": np.empty(0),
+            "predictors": np.empty((0, predictors)),
+        } | {name: np.empty((0, horizons)) for name in by_horizon}
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.columns[name]
+
+    def __len__(self) -> int:
+        return len(self["origin"])
+
+    def append(self, **known: float | Floats) -> None:
+        for name, column in self.columns.items():
+            row = np.full((1, *column.shape[1:]), known.get(name, np.nan))
+            self.columns[name] = np.concatenate([column, row])
+
+    def row(self, origin: int) -> int:
+        return int(np.searchsorted(self["origin"], origin))
+
+    def standardised(self, per_year: int) -> Floats:
+        """The last row's predictors against their recent past; 0 for one missing or constant."""
+        values = self["predictors"]
+        if not values.size:
+            return np.empty(0)
+        age = (self["origin"][-1] - self["origin"]) / per_year
+        gaps = values - values[-1]
+        weights = 0.5 ** (age / MEMORY_YEARS)[:, None] * np.isfinite(gaps)
+        weights /= np.maximum(weights.sum(axis=0), 1.0)
+        gaps = np.nan_to_num(gaps)
+        mean = (weights * gaps).sum(axis=0)
+        spread = np.sqrt((weights * (gaps - mean) ** 2).sum(axis=0))
+        moves = spread > 1e-9 * np.abs(values[-1])
+        return np.clip(np.divide(-mean, spread, out=np.zeros(len(mean)), where=moves), -CLIP, CLIP)
+
+    def paper_regressors(self, row: int) -> Floats:
+        """A constant, the latest value, and the predictors; a missing one at its mean so far."""
+        values = self["predictors"][: row + 1]
+        usual = np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+        filled = np.where(np.isnan(values[-1]), usual, values[-1])
+        return np.concatenate([[1.0, self["latest"][row]], filled])
+
+    def autoregression(self, row: int, column: int, horizon: int) -> float:
+        """The recursive AR(1)'s direct forecast, from the outcomes known at that row's origin."""
+        known = np.isfinite(self["outcome"][:, column])
+        known &= self["origin"] + horizon <= self["origin"][row]
+        x, y = self["latest"][known], self["outcome"][known, column]
+        if len(x) < 3:
+            return float(self["latest"][row])
+        centred = x - x.mean()
+        spread = centred @ centred
+        slope = centred @ y / spread if spread > 1e-18 * (x @ x) else 0.0
+        return float(y.mean() + slope * (self["latest"][row] - x.mean()))
+
+
+def nested(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{prefix}.{name}": array.copy() for name, array in arrays.items()}
+
+
+def section(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What `nested` put under that prefix."""
+    names = [name for name in arrays if name.startswith(f"{prefix}.")]
+    return {name[len(prefix) + 1 :]: np.array(arrays[name]) for name in names}

@@ -1,0 +1,150 @@
+"""Every release of every macro series, and what was out at any moment."""
+
+import bisect
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .messages import MacroValue
+from .periods import DAY, Period, end_of_month, parse_period
+from .settings import ForecastSettings
+
+MONTH = 31 * DAY
+
+
+class Release(NamedTuple):
+    moment: float
+    value: float
+
+
+@dataclass(frozen=True)
+class Freshness:
+    series: str
+    latest: str | None  # the latest period that is out
+    missing: bool
+    stale: bool
+
+
+class History:
+    """One series. Periods of `months` months are numbered as month // months."""
+
+    def __init__(self) -> None:
+        self.months = 0  # the length of its longest period
+        self.lag = 0.0
+        self.transform_code: int | None = None
+        self.assumed = False
+        self.changes = 0
+        self.by_month: dict[int, dict[Period, list[Release]]] = {}
+        self._next_release = -math.inf
+
+    def add(self, value: MacroValue, lag: float) -> bool:
+        period = parse_period(value.period)
+        releases = self.by_month.setdefault(period.last_month, {}).setdefault(period, [])
+        if value.released_at is not None:
+            moment = value.released_at.timestamp()
+            if _value_at([r for r in releases if r.moment == moment], moment) == value.value:
+                return False
+        elif not releases:
+            moment = period.end + lag
+        elif releases[-1].value == value.value:
+            return False
+        else:  # An undated revision comes out with the series' next period, never in the past.
+            moment = max(self._next_release, releases[-1].moment)
+        bisect.insort(releases, Release(moment, value.value), key=lambda release: release.moment)
+        following = end_of_month(period.last_month + period.months) if period.months else period.end
+        dated = moment + 1 if value.released_at else -math.inf
+        self._next_release = max(self._next_release, following + lag + DAY * (not period.months))
+        self._next_release = max(self._next_release, dated)
+        self.months, self.lag = max(self.months, period.months), lag
+        self.transform_code = value.transform_code or self.transform_code
+        self.assumed |= value.released_at is None
+        self.changes += 1
+        return True
+
+    def _within(self, index: int, months: int) -> list[tuple[Period, list[Release]]]:
+        span = range(index * months, (index + 1) * months)
+        return [item for month in span for item in self.by_month.get(month, {}).items()]
+
+    def mean(self, index: int, months: int, moment: float) -> float:
+        """The mean of the values in that period that were out at `moment`; NaN with none."""
+        values = [_value_at(releases, moment) for _, releases in self._within(index, months)]
+        known = [value for value in values if value is not None]
+        return math.fsum(known) / len(known) if known else math.nan
+
+    def closed_at(self, index: int, months: int) -> float:
+        """When that period was complete: its last value was out, or one of the next period."""
+        own, end = self._within(index, months), end_of_month((index + 1) * months - 1)
+        if not own:
+            return math.inf
+        closers = [item for item in own if item[0].end == end] or self._within(index + 1, months)
+        closed = min((releases[0].moment for _, releases in closers), default=math.inf)
+        return max(closed, min(releases[0].moment for _, releases in own))
+
+    def latest(self, moment: float) -> Period | None:
+        for month in sorted(self.by_month, reverse=True):
+            out = [p for p, known in self.by_month[month].items() if known[0].moment <= moment]
+            if out:
+                return max(out, key=lambda period: period.end)
+        return None
+
+
+def _value_at(releases: list[Release], moment: float) -> float | None:
+    for release in reversed(releases):
+        if release.moment <= moment:
+            return release.value
+    return None
+
+
+class MacroStore:
+    """A value is filed under its series' name and, if it has a dataset, under `dataset:name`.
+
+    The same values added in the same order give the same store.
+    """
+
+    def __init__(self, settings: ForecastSettings) -> None:
+        self.settings = settings
+        self.changes = 0
+        self._series: defaultdict[str, History] = defaultdict(History)
+
+    def add(self, value: MacroValue) -> bool:
+        """False for a repeat, which changes nothing."""
+        full = f"{value.dataset}:{value.series}" if value.dataset else value.series
+        lags = self.settings.publication_lags
+        given = [lags[name] for name in (full, value.series, value.dataset) if name in lags]
+        lag = DAY * (given[0] if given else self.settings.publication_lag_days)
+        if not self._series[full].add(value, lag):
+            return False
+        if value.dataset:
+            self._series[value.series].add(value, lag)
+        self.changes += 1
+        return True
+
+    def history(self, name: str) -> History | None:
+        return self._series.get(name)
+
+    def names_in_use(self) -> list[str]:
+        variables = list(self.settings.predictors.values())
+        for target in self.settings.targets.values():
+            for area in target.area_names():
+                for variable in (target.value, *target.predictors.values()):
+                    variables += target.terms(variable, area)
+        return sorted({name for variable in variables for name in variable.names()})
+
+    def freshness(self, month: int) -> list[Freshness]:
+        """Each series in use at that month's end. It is stale once two releases are overdue."""
+        moment, found = end_of_month(month), []
+        for name in self.names_in_use():
+            history = self.history(name)
+            latest = history.latest(moment) if history else None
+            if history is None or latest is None:
+                found.append(Freshness(name, None, missing=True, stale=False))
+            else:
+                overdue = latest.end + history.lag + 2 * max(latest.months, 1) * MONTH
+                found.append(Freshness(name, latest.label, missing=False, stale=moment > overdue))
+        return found
+
+    def assumed_lags(self) -> dict[str, float]:
+        """The lag in days of each series in use that had a value with no release time."""
+        used = ((name, self.history(name)) for name in self.names_in_use())
+        return {name: history.lag / DAY for name, history in used if history and history.assumed}
