@@ -22,6 +22,7 @@ from .hyperparameters import (
     scale_loadings,
     scale_own,
     shift_persistence,
+    slide_persistence,
     stretch_persistence,
     trade_shocks,
 )
@@ -100,7 +101,7 @@ class Chain:
     def _update_collapsed(self, cells: Cells) -> None:
         """Shared scales and the partition, with states, levels and factors integrated out."""
         likelihood = _collapsed(cells)
-        proposals = (scale_loadings, trade_shocks, shift_persistence)
+        proposals = (scale_loadings, trade_shocks, shift_persistence, slide_persistence)
         totals = self._metropolis("collapsed", proposals, likelihood, likelihood(self.draw))
         if self.largest == 1:
             return

@@ -18,9 +18,23 @@ from .records import Draw
 
 Proposal = Callable[[Draw, float, Priors], tuple[Draw, float]]
 
+# Steps are of order 1, and a is known to about this much.
+SLIDE_UNIT = 0.01
+
 
 def _log_ratio(value: float, step: float, scale: float) -> float:
     return log_scale_prior(value * math.exp(step), scale) - log_scale_prior(value, scale)
+
+
+def _shift_log_ratio(draw: Draw, shift: float, priors: Priors) -> float:
+    offset = draw.persistence_mean - priors.persistence_centre
+    return -shift * (offset + shift / 2) / priors.persistence_doubt**2
+
+
+def _log_density(draw: Draw, angles: Floats) -> float:
+    """Log prior density of a = tanh(angles), up to a constant."""
+    scores = (angles - draw.persistence_mean) / draw.persistence_spread
+    return float((np.log(np.cosh(angles) ** 2 / draw.persistence_spread) - scores**2 / 2).sum())
 
 
 def _with_angles(draw: Draw, angles: Floats, log_ratio: float) -> tuple[Draw, float]:
@@ -63,10 +77,30 @@ def trade_shocks(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
 
 def shift_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
     """Add the step to every artanh(a) and to their mean."""
-    offset = draw.persistence_mean - priors.persistence_centre
-    log_ratio = -step * (offset + step / 2) / priors.persistence_doubt**2
+    log_ratio = _shift_log_ratio(draw, step, priors)
     shifted = draw._replace(persistence_mean=draw.persistence_mean + step)
     return _with_angles(shifted, np.arctanh(draw.persistence) + step, log_ratio)
+
+
+def slide_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Add one amount to every a; the mean and spread of artanh(a) follow the tracts' own.
+
+    Strong signals fix the differences in a within a cluster, which a shift of artanh(a) upsets.
+    """
+    persistence = draw.persistence + SLIDE_UNIT * step
+    before = np.arctanh(draw.persistence)
+    if np.abs(persistence).max() >= 1 or np.ptp(before) == 0:
+        return draw, -math.inf
+    after = np.arctanh(persistence)
+    stretch, shift = math.log(after.std() / before.std()), float(after.mean() - before.mean())
+    slid = draw._replace(
+        persistence_mean=draw.persistence_mean + shift,
+        persistence_spread=draw.persistence_spread * math.exp(stretch),
+    )
+    log_ratio = _shift_log_ratio(draw, shift, priors)
+    log_ratio += _log_ratio(draw.persistence_spread, stretch, priors.persistence_spread)
+    log_ratio += _log_density(slid, after) - _log_density(draw, before)
+    return _with_angles(slid, after, log_ratio)
 
 
 def stretch_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:

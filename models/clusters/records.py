@@ -42,8 +42,8 @@ class SamplerSettings:
     """How long the sampler runs, and which partitions it may visit."""
 
     chains: int = 2
-    sweeps: int = 400  # per chain, burn-in included
-    burn_in: int = 80
+    sweeps: int = 340  # per chain, burn-in included
+    burn_in: int = 60
     kept: int = 8  # draws returned, over all chains
     largest_cluster: int = 40
     cluster: bool = True  # False keeps every tract alone

@@ -89,11 +89,18 @@ def log_prior(vector, priors):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["scale_own", "scale_loadings", "trade_shocks", "shift_persistence", "stretch_persistence"],
+    "propose",
+    [
+        hyperparameters.scale_own,
+        hyperparameters.scale_loadings,
+        hyperparameters.trade_shocks,
+        hyperparameters.shift_persistence,
+        hyperparameters.slide_persistence,
+        hyperparameters.stretch_persistence,
+    ],
 )
-def test_proposals_reverse_and_report_prior_ratio_times_jacobian(sales, name):
-    propose, priors = getattr(hyperparameters, name), Priors()
+def test_proposals_reverse_and_report_prior_ratio_times_jacobian(sales, propose):
+    priors = Priors()
     draw = cold_start(summarise(sales, 0.0), priors, np.random.default_rng(0))
     before = coordinates(draw)
     moved, log_ratio = propose(draw, 0.4, priors)
