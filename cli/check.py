@@ -84,19 +84,21 @@ def _layout(sales: "SalesFile", named: tuple[str, ...]) -> Iterator[str]:
     if sales.areas is not None:
         theirs["tract"] = f"coordinates in {sales.areas.name}"
     features = {ours: names[at] for ours, at in columns.features.items()}
+    empty = [name for ours, name in features.items() if ours in sales.conventions.empty]
     groups = {
         "Fields": theirs,
         "Features": {ours: name for ours, name in features.items() if ours in named},
         "Other columns (the model uses those named with --features)": {
-            ours: name for ours, name in features.items() if ours not in named
+            ours: name for ours, name in features.items() if ours not in named and name not in empty
         },
     }
-    width = min(24, max(map(len, theirs | features)))
+    width = min(32, max(map(len, theirs | features)))
     for title, group in groups.items():
         yield from ("", title) if group else ()
         for ours, name in group.items():
             note = sales.conventions.notes.get(ours)
             yield f"  {ours:{width}}  from {name}" + (f"  ({note})" if note else "")
+    yield from ("", f"Empty columns: {', '.join(empty)}") if empty else ()
 
 
 def _outcome(summary: "Summary") -> Iterator[str]:

@@ -92,6 +92,8 @@ def _as_moment(value: Any) -> Any:
 
 def _as_feature(value: Any) -> Any:
     """A number where it is one. Past `MAX_NUMBER` it can only be a code, and is text."""
+    if type(value) is float and -MAX_NUMBER < value < MAX_NUMBER:
+        return value
     if isinstance(value, str):
         value = value.strip()
         if _NUMBER.fullmatch(value) and abs(float(value)) < MAX_NUMBER:
@@ -105,7 +107,7 @@ def _as_feature(value: Any) -> Any:
 
 
 def _is_blank(value: Any) -> bool:
-    return value is None or value != value or (isinstance(value, str) and not value.strip())
+    return not value.strip() if isinstance(value, str) else value is None or value != value
 
 
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_CHARS), BeforeValidator(_as_text)]

@@ -1,6 +1,9 @@
 """One cell of a sales file as an id, a coordinate or a feature."""
 
 import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
 
 from ..limits import MAX_NUMBER
 from .numerals import parse_number
@@ -12,6 +15,19 @@ _WHOLE = re.compile(r"([0-9]+)[.,]0|([0-9]{6,})[.,]0+")
 _SCIENTIFIC = re.compile(r"([1-9])(?:[.,]([0-9]+))?[eE]\+([0-9]{1,2})")
 _SHIELDED = re.compile(r"""'('*[-=+@].*|[0-9]+)|="([^"]*)\"""", re.DOTALL)
 _LOST_DIGITS = "a spreadsheet has rounded this id; export it again with the column as text"
+
+
+class Remembered(dict[Cell, Any]):
+    """What a reader makes of each cell. Columns repeat a few values, so the first are kept."""
+
+    def __init__(self, read: Callable[[Cell], Any], room: int) -> None:
+        self._read, self._room = read, room
+
+    def __missing__(self, cell: Cell) -> Any:
+        value = self._read(cell)
+        if len(self) < self._room and isinstance(cell, str) and len(cell) <= 50:
+            self[cell] = value
+        return value
 
 
 def unshield(text: str) -> str:
@@ -27,7 +43,7 @@ def read_id(cell: Cell) -> str:
             raise ValueError(_LOST_DIGITS)
         return cell_text(cell)
     if cell.isdigit():
-        return cell
+        return unicodedata.normalize("NFKC", cell)
     if cell.lower() in MISSING:
         return ""
     if found := _WHOLE.fullmatch(cell):
@@ -36,7 +52,7 @@ def read_id(cell: Cell) -> str:
         if len(found[2] or "") != int(found[3]):
             raise ValueError(_LOST_DIGITS)
         return found[1] + (found[2] or "")
-    return " ".join(unshield(cell).split())
+    return " ".join(unicodedata.normalize("NFC", unshield(cell)).split())
 
 
 def read_degrees(cell: Cell) -> float:
@@ -48,16 +64,17 @@ def read_text_feature(cell: Cell) -> Cell:
     """A cell of a column of words, where "None" is a word like any other."""
     if not isinstance(cell, str):
         return cell
-    return "" if cell.lower() in MISSING and cell.lower() != "none" else unshield(cell)
+    if cell.lower() in MISSING and cell.lower() != "none":
+        return ""
+    return unshield(cell.replace("\xa0", " "))
 
 
 def read_number_feature(decimal: DecimalMark, cell: Cell) -> Cell:
     """A cell of a column of numbers. Codes such as 007 and words stay text."""
     if not isinstance(cell, str):
         return cell
-    if cell.isdigit():
-        plain = cell.isascii() and cell[0] != "0" and len(cell) < 15
-        return float(cell) if plain else cell
+    if cell.isascii() and cell.isdigit():
+        return float(cell) if cell[0] != "0" and len(cell) < 15 else cell
     try:
         return parse_number(cell, decimal)
     except ValueError:

@@ -94,7 +94,7 @@ class Survey:
             elif self._numbers[name].others:
                 decided.readers[name], decided.notes[name] = read_text_feature, "text"
             else:
-                decided.readers[name], decided.notes[name] = lambda cell: "", "empty"
+                decided.notes[name] = "empty"
                 decided.empty.add(name)
 
 

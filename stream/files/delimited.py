@@ -92,14 +92,16 @@ def delimited_rows(lines: Iterable[Line], separator: str) -> Iterator[Row]:
         number, line = numbered
         parts, problem = None, line_problem(line)
         if not problem and '"' not in line:
-            parts = line.rstrip("\x1a\x00").split(separator)
+            parts = line.split(separator)
         elif not problem:
             parts = _split(line, separator, strict=False)
             parts = parts or _split_over_lines(line, separator, ahead, lines)
         if parts is None:
             yield Row(number, [line[:MAX_EXCERPT_CHARS].strip()], problem or _UNCLOSED)
             continue
-        cells: list[Cell] = [part.strip() for part in parts]
+        if "\x00" in line or "\x1a" in line:  # Padding of fixed-width exports; DOS's end of file.
+            parts = [part.strip().strip("\x00\x1a") for part in parts]
+        cells: list[Cell] = list(map(str.strip, parts))
         if not any(cells) or (number == 1 and _DECLARED.fullmatch(line)):
             continue
         if len(cells) > MAX_COLUMNS and any(cells[MAX_COLUMNS:]):

@@ -16,7 +16,9 @@ _DRESSED = re.compile(
     rf"(?P<sign>[-+]?)\s?(?P<before>{_CURRENCY})?\s*(?P<late_sign>-?)"
     rf"(?P<digits>[.,]?[0-9][0-9.,' ]*?(?:[eE][-+]?[0-9]+)?)(?:[.,]-+)?\s?(?P<after>{_CURRENCY})?"
 )
-_PLAIN_SPELLING = str.maketrans("\xa0\u202f\u2009’−–", "   '--")
+_PLAIN_SPELLING = str.maketrans(
+    "\xa0\u202f\u2009’−–０１２３４５６７８９．，＄", "   '--0123456789.,$"
+)
 _LONGEST = 60
 
 
@@ -35,6 +37,8 @@ def _undress(text: str) -> tuple[int, str, bool] | None:
     if len(text) > _LONGEST:
         return None
     text = text if text.isascii() else text.translate(_PLAIN_SPELLING)
+    if re.search(r"\d-$", text):  # Ledgers put the minus last, or brackets around the number.
+        text = f"({text[:-1]})"
     bracketed = text.startswith("(") and text.endswith(")")
     found = _DRESSED.fullmatch(text[1:-1].strip() if bracketed else text)
     if not found:

@@ -6,12 +6,13 @@ import re
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..batches import Arrival, Reject
 from ..messages import BadInput, Event, Sale, parse_event, printable
-from .cells import read_degrees, read_id
+from .cells import Remembered, read_degrees, read_id
 from .conventions import Survey
 from .headers import Matcher
 from .options import ReadOptions
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _ID_FIELDS = ("sale_id", "property_id", "market", "tract", "zip")
+_WITHDRAWAL_FIELDS = ("sale_id", "market", "recorded_at", "schema_version")
+_REMEMBERED_CELLS = 100_000
 _FLAGS = {"y": "true", "n": "false", "t": "true", "f": "false"}
 _PLAIN_READERS: dict[str, Callable[[Cell], Any]] = {
     "latitude": read_degrees,
@@ -86,13 +89,30 @@ class SalesFile:
         self._pad = {self._column(name): width for name, width in preset.pad.items()}
         sound = (row for row in self._data_rows() if not self._fault(row))
         self.conventions = Survey(self.table, self.columns, sound).decide(options, preset)
-        fields, readers = self.columns.fields, _PLAIN_READERS | self.conventions.readers
         self.warnings = list(self.table.warnings)
-        self._ids = {name: fields[name] for name in _ID_FIELDS if fields.get(name)}
+        self._prepare_readers()
+
+    def _prepare_readers(self) -> None:
+        fields, readers = self.columns.fields, _PLAIN_READERS | self.conventions.readers
+        room = _REMEMBERED_CELLS // self._width
+        self._ids = {
+            name: [
+                (at, Remembered(partial(_padded_id, self._pad.get(at, 0)), room))
+                for at in fields[name]
+            ]
+            for name in _ID_FIELDS
+            if fields.get(name)
+        }
         self._values = [
-            (name, at[0], readers[name]) for name, at in fields.items() if name in readers
+            (name, at[0], Remembered(partial(_unless_missing, readers[name]), room))
+            for name, at in fields.items()
+            if name in readers
         ]
-        self._features = [(name, at, readers[name]) for name, at in self.columns.features.items()]
+        self._features = [
+            (name, at, Remembered(readers[name], room))
+            for name, at in self.columns.features.items()
+            if name not in self.conventions.empty
+        ]
 
     def __iter__(self) -> Iterator[Arrival[Event] | Reject]:
         with closing(_Twins()) as twins:
@@ -140,21 +160,21 @@ class SalesFile:
             self._check_kept(cells)
         name, at = "", 0
         try:
-            for name, indexes in self._ids.items():
-                if not withdrawn or name in ("sale_id", "market"):
+            for name, columns in self._ids.items():
+                if not withdrawn or name in _WITHDRAWAL_FIELDS:
                     parts = []
-                    for at in indexes:
-                        if part := read_id(cells[at]):
-                            parts.append(part.zfill(self._pad[at]) if at in self._pad else part)
-                    fields[name] = "-".join(parts)
-            for name, at, read in self._values:
-                if not is_missing(cells[at]) and not (withdrawn and name in ("date", "price")):
-                    fields[name] = read(cells[at])
+                    for at, ids in columns:
+                        parts.append(ids[cells[at]])
+                    fields[name] = "-".join(filter(None, parts))
+            for name, at, values in self._values:
+                if not withdrawn or name in _WITHDRAWAL_FIELDS:
+                    fields[name] = values[cells[at]]
         except ValueError as error:
             raise BadInput("invalid_field", f"{name}: {error} (got {cells[at]!r:.60})") from None
-        fields["market"] = fields.get("market") or self._market
+        if self._market and not fields.get("market"):
+            fields["market"] = self._market
         if not withdrawn:
-            fields["features"] = {name: read(cells[at]) for name, at, read in self._features}
+            fields["features"] = {name: values[cells[at]] for name, at, values in self._features}
             if self.areas is not None:
                 fields["tract"] = _locate(
                     self.areas, fields.get("latitude"), fields.get("longitude")
@@ -176,6 +196,15 @@ class SalesFile:
                 value = "empty" if cells[at] == "" else f"{cells[at]!r:.60}"
                 name = self.columns.header.names[at]
                 raise BadInput("excluded", f"the preset leaves out rows whose {name!r} is {value}")
+
+
+def _padded_id(width: int, cell: Cell) -> str:
+    text = read_id(cell)
+    return text and text.zfill(width)
+
+
+def _unless_missing(read: Callable[[Cell], Any], cell: Cell) -> Any:
+    return None if is_missing(cell) else read(cell)
 
 
 def _locate(areas: "Areas", latitude: float | None, longitude: float | None) -> str:
