@@ -65,6 +65,8 @@ def _day(text: str, order: DateOrder) -> dt.datetime:
         return dt.datetime(int(text[:4]), int(text[4:6]), int(text[6:] or 1))
     if re.fullmatch(r"\d{4}(19|20)\d\d", text):
         text = f"{text[:2]}/{text[2:4]}/{text[4:]}"
+    if re.fullmatch(r"\d{4}[.,]\d+", text):
+        raise ValueError("2014.1 may be January, October or February")
     if not re.fullmatch(r"[0-9a-z][-0-9a-z/.,' 年月日]*", text):
         raise ValueError("not a date")
     match _TOKEN.findall(_FILLER.sub(" ", text)):
@@ -142,6 +144,9 @@ class DateColumn:
         # Cells whose meaning hangs on the order, by the orders under which they are dates.
         self._fits: Counter[tuple[DateOrder, ...]] = Counter()
         self._examples: dict[tuple[DateOrder, ...], str] = {}
+        # The first and last numbers of dates such as 14/03/25.
+        self._firsts: set[str] = set()
+        self._lasts: set[str] = set()
 
     def observe(self, cells: Iterable[Cell]) -> None:
         for cell, count in Counter(cells).items():
@@ -152,10 +157,13 @@ class DateColumn:
                 or re.match(r"\d+\W*[a-zA-Z]", text)
             ):
                 continue
-            # Only with hyphens is a short year ever put first, short of being told so.
+            # A short year seldom comes first, but for hyphens. `_may_be_year_first` has the rest.
             orders: list[DateOrder] = ["dmy", "mdy"]
-            if re.match(r"\d\d-\d\d-\d\d(?!\d)", text):
-                orders.append("ymd")
+            if short := re.match(r"(\d\d)([-/.])\d\d\2(\d\d)(?!\d)", text):
+                self._firsts.add(short[1])
+                self._lasts.add(short[3])
+                if short[2] == "-":
+                    orders.append("ymd")
             readings = [_reading(text, order) for order in orders]
             if len(set(readings)) > 1:
                 fits: tuple[DateOrder, ...] = tuple(
@@ -180,7 +188,14 @@ class DateColumn:
             only: list[DateOrder] = [order for order in ranked if order in fits]
             if len(only) == 1:
                 votes[only[0]] += count
-        return verdict(votes)
+        order = verdict(votes)
+        return None if order != "ymd" and self._may_be_year_first else order
+
+    @property
+    def _may_be_year_first(self) -> bool:
+        """Whether the last numbers vary as days do, and the first as little as years."""
+        days = [last for last in self._lasts if "01" <= last <= "31"]
+        return len(days) == len(self._lasts) > max(2, 2 * len(self._firsts))
 
     def decide(
         self, where: str, given: DateOrder | None = None, fallback: DateOrder | None = None
@@ -206,6 +221,8 @@ class DateColumn:
         orders: list[DateOrder] = [
             order for order in ORDER_NAMES if any(order in fits for fits in self._fits)
         ]
+        if self._may_be_year_first and "ymd" not in orders:
+            orders.append("ymd")
         flags = " or ".join(f"--date-order {order} ({ORDER_NAMES[order]})" for order in orders)
         raise UnreadableFile(f"{where}: {problem}. Use {flags}.")
 

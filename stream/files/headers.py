@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ..limits import MAX_ID_CHARS
+from ..limits import MAX_ID_CHARS, MAX_TITLE_ROWS
 from .preset import Preset
 from .rows import Cell, Row, UnreadableFile, cell_text, listing
 
@@ -115,22 +115,27 @@ class Matcher:
         sound = [row for row in top if not row.problem]
         if top and top[0].number == 0:
             return top[0]
-        best = max(sound, key=lambda row: (self.score(row.cells), _filled(row)), default=None)
-        if best and self.score(best.cells) >= 2:
-            return next(
-                row
-                for row in sound
-                if self.score(row.cells) == self.score(best.cells)
-                and 2 * _filled(row) > _filled(best)
+        scores = [self.score(row.cells) for row in sound]
+        if max(scores, default=0) >= 2:
+            best = max(scores)
+            header = _first_wide(
+                [r for r, score in zip(sound, scores, strict=True) if score == best]
             )
+            return self._renamed(header)
         if self._preset.header and sound:
             return Row(0, list(self._preset.header))
         if top and top[0].problem:
             raise UnreadableFile(f"{name}, row {top[0].number}: {top[0].problem}.")
-        if best is None:
+        if not sound:
             raise UnreadableFile(f"{name}: is empty. Check how it was saved or copied.")
-        widest = max(map(_filled, sound))
-        return next(row for row in sound if 2 * _filled(row) > widest)
+        return _first_wide(sound)
+
+    def _renamed(self, header: Row) -> Row:
+        """The preset's names, where someone has typed their own above a register that has none."""
+        names = self._preset.header
+        if len(names) == len(header.cells) and not all(map(Header(header.cells).named, names)):
+            return Row(header.number, list(names))
+        return header
 
     def match(self, name: str, cells: Sequence[Cell], features: Sequence[str]) -> Columns:
         header = Header(cells)
@@ -183,14 +188,16 @@ class Matcher:
             return
         advice = ""
         if len(absent) == len(REQUIRED):
-            advice = " If the file has no header row, add one or use a --preset."
+            advice = f" If it has no header row in its first {MAX_TITLE_ROWS} rows, use a --preset."
         elif "tract" in absent:
             advice = " Any area serves as the tract; so do coordinates with --areas FILE.geojson."
         raise _missing(name, header, f"no column for {' or '.join(absent)}", absent[0], advice)
 
 
-def _filled(row: Row) -> int:
-    return len(row.cells) - row.cells.count("")
+def _first_wide(rows: list[Row]) -> Row:
+    """The first row that is no title: titles fill few cells."""
+    filled = [len(row.cells) - row.cells.count("") for row in rows]
+    return next(row for row, count in zip(rows, filled, strict=True) if 2 * count > max(filled))
 
 
 def _feature_name(theirs: str, used: Mapping[str, int]) -> str:

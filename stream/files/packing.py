@@ -8,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
@@ -23,7 +23,7 @@ from ..limits import (
 from .rows import UnreadableFile, listing
 
 ZIP = b"PK\x03\x04"
-_STREAMS: dict[bytes, tuple[str, Callable[[Path], Any]]] = {
+_STREAMS: dict[bytes, tuple[str, Callable[[BinaryIO], Any]]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
     rb"BZh[1-9]1AY&SY": ("bzip2", bz2.open),
     rb"\xfd7zXZ\x00": ("xz", lzma.open),
@@ -41,6 +41,7 @@ class Content:
     name: str
     inner_name: str
     packing: str | None
+    stored_size: int
     open: Callable[[], BinaryIO]
 
     def head(self, size: int) -> bytes:
@@ -49,9 +50,12 @@ class Content:
 
     def whole(self) -> bytes:
         """For formats that cannot be streamed."""
+        check_fits_in_memory(self.name, self.stored_size)
+        size = 0
         with self.open() as stream:
-            size = sum(len(block) for block in iter(lambda: stream.read(MIB), b""))
-        check_fits_in_memory(self.name, size)
+            while block := stream.read(MIB):
+                size += len(block)
+                check_fits_in_memory(self.name, size)
         return self.head(size)
 
 
@@ -79,8 +83,8 @@ def reporting_damage(name: str) -> Iterator[None]:
 class _Metered(io.RawIOBase):
     """Counts the bytes as they come, since an archive may lie about its size."""
 
-    def __init__(self, name: str, stream: BinaryIO, packed_size: int) -> None:
-        self._name, self._stream, self._packed_size, self._count = name, stream, packed_size, 0
+    def __init__(self, name: str, stream: BinaryIO, file: BinaryIO) -> None:
+        self._name, self._stream, self._file, self._count = name, stream, file, 0
 
     def readable(self) -> bool:
         return True
@@ -89,12 +93,13 @@ class _Metered(io.RawIOBase):
         with reporting_damage(self._name):
             block = self._stream.read(len(buffer))
         self._count += len(block)
-        check_unpacked_size(self._name, self._count, self._packed_size)
+        check_unpacked_size(self._name, self._count, self._file.tell())
         buffer[: len(block)] = block
         return len(block)
 
     def close(self) -> None:
         self._stream.close()
+        self._file.close()
         super().close()
 
 
@@ -120,29 +125,27 @@ def unpack(path: Path, member: str | None = None) -> Content:
             start = stream.read(16)
     check_unpacked_size(name, size, size)
 
-    def content(inner_name: str, packing: str | None, opener: Callable[[], Any]) -> Content:
+    def content(inner_name: str, packing: str | None, opener: Callable[[BinaryIO], Any]) -> Content:
         def open_metered() -> BinaryIO:
-            with reporting_damage(name):
-                return io.BufferedReader(_Metered(name, opener(), size), 1 << 16)
+            with reporting_damage(name), ExitStack() as on_failure:
+                file = on_failure.enter_context(path.open("rb"))
+                metered = _Metered(name, opener(file), file)
+                on_failure.pop_all()
+            return io.BufferedReader(metered, 1 << 16)
 
-        return Content(name, inner_name, packing, open_metered)
+        return Content(name, inner_name, packing, size, open_metered)
 
     for magic, (packing, opener) in _STREAMS.items():
         if re.match(magic, start):
-            return content(path.stem, packing, lambda opener=opener: opener(path))
+            return content(path.stem, packing, opener)
     if start.startswith(ZIP):
         with reporting_damage(name), zipfile.ZipFile(path) as archive:
             entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
         if not _WORKBOOK_PARTS & {entry.filename for entry in entries}:
             entry = _choose_member(name, entries, member)
             check_unpacked_size(name, entry.file_size, size)
-            return content(entry.filename, "zip", lambda: _open_member(path, entry.filename))
-    return content(name, None, lambda: path.open("rb"))
-
-
-def _open_member(path: Path, member: str) -> Any:
-    with zipfile.ZipFile(path) as archive:  # The member keeps the file open for itself.
-        return archive.open(member)
+            return content(entry.filename, "zip", lambda file: zipfile.ZipFile(file).open(entry))
+    return content(name, None, lambda file: file)
 
 
 def _choose_member(

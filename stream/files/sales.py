@@ -80,16 +80,21 @@ class SalesFile:
             path, options.model_copy(update={"encoding": encoding}), matcher.score
         )
         self.source = printable(self.table.name)
-        self.header = matcher.find_header(self.source, top_rows(self.table.rows()))
+        top = top_rows(self.table.rows())
+        self.header = matcher.find_header(self.source, top)
         self.columns = matcher.match(self.source, self.header.cells, features)
         self.areas = areas if self.columns.fields.get("tract") == [] else None
         self._market, self._width = options.market, len(self.header.cells)
+        widths = [len(row.cells) for row in top if row.number > self.header.number]
+        self._trailing_separators = min(
+            (n - self._width for n in widths if n >= self._width), default=0
+        )
         self._keep = self._row_tests(preset.keep)
         self._withdraw = self._row_tests(preset.withdraw)
         self._pad = {self._column(name): width for name, width in preset.pad.items()}
-        sound = (row for row in self._data_rows() if not self._fault(row))
-        self.conventions = Survey(self.table, self.columns, sound).decide(options, preset)
         self.warnings = list(self.table.warnings)
+        survey = Survey(self.table, self.columns, self._sound_rows())
+        self.conventions = survey.decide(options, preset)
         self._prepare_readers()
 
     def _prepare_readers(self) -> None:
@@ -128,6 +133,20 @@ class SalesFile:
     def _data_rows(self) -> Iterator[Row]:
         return (row for row in self.table.rows() if row.number > self.header.number)
 
+    def _sound_rows(self) -> Iterator[Row]:
+        """The rows to survey. Warns of short ones, which may have lost a cell in the middle."""
+        short = first = 0
+        for row in self._data_rows():
+            if not self._fault(row):
+                if self.table.separator and 1 < len(row.cells) < self._width:
+                    short, first = short + 1, first or row.number
+                yield row
+        if short:
+            self.warnings.append(
+                f"rows with fewer cells than the header: {short:,}, the first being row {first}; "
+                "their last columns are read as empty"
+            )
+
     def _column(self, name: str) -> int:
         if found := self.columns.header.named(name):
             return found[0]
@@ -143,7 +162,9 @@ class SalesFile:
         ]
 
     def _fault(self, row: Row) -> str:
-        if len(row.cells) > self._width and any(cell != "" for cell in row.cells[self._width :]):
+        # An unquoted 250,000 pushes a cell out at the end, though perhaps only an empty one.
+        extra = row.cells[self._width :] if self.table.separator else []
+        if any(extra) or len(extra) > self._trailing_separators:
             return (
                 f"the row has {len(row.cells)} cells and the header {self._width}; "
                 "put quotes around any cell that contains the separator"

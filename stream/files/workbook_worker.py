@@ -11,6 +11,7 @@ import gzip
 import io
 import json
 import math
+import signal
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -51,6 +52,8 @@ def _lines(workbook: CalamineWorkbook) -> Iterator[object]:
 
 
 def main() -> None:
+    # A service manager stops every process at once; that must not make the file look damaged.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     _cap_memory(int(sys.argv[1]))
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(sys.stdin.buffer.read()))
     with gzip.open(sys.stdout.buffer, "wt", compresslevel=1, encoding="ascii") as out:

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -44,7 +45,7 @@ def _convert(name: str, workbook: bytes) -> bytes:
         if done.returncode == 0:
             return done.stdout
         complaint = done.stderr.decode(errors="replace").strip()
-        if "memory" in complaint.lower() or done.returncode < 0:
+        if re.search("memory|cell limit", complaint, re.I) or done.returncode < 0:
             problem = (
                 f"needs more than the limit of {MAX_WORKBOOK_MEMORY // MIB:,} MiB of memory to "
                 "open, perhaps for a stray cell far from the table"
