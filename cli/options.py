@@ -31,7 +31,9 @@ READING = "Reading files"
 FILE_FLAGS = {
     "column": Annotated[
         list[str] | None,
-        Option(metavar="FIELD=THEIR_NAME", help="Which column holds a field.", rich_help_panel=READING),
+        Option(
+            metavar="FIELD=THEIR_NAME", help="Which column holds a field.", rich_help_panel=READING
+        ),
     ],
     "preset": _text("The layout of a known register, or a preset file.", "NAME", READING),
     "date_order": _text("dmy or mdy, where the dates leave it open.", "ORDER", READING),
@@ -62,7 +64,9 @@ def _settings(flags: dict[str, Any]) -> Settings:
     return settings
 
 
-def with_settings(*names: str, files: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_settings(
+    *names: str, files: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command --config, these flags and, with `files`, those for reading files.
 
     The command's first parameter receives the `Settings` that result.

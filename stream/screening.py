@@ -17,20 +17,30 @@ SALES_FOR_TRACT_MEDIAN = 5
 class ScreeningRules(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    min_price: float = Field(1000, ge=0, description="A lower price is nominal. 0 turns it off.")
-    future_dates: bool = Field(True, description="Reject a sale dated or recorded after tomorrow.")
-    zero_coordinates: bool = Field(
-        True, description="Reject a sale at latitude 0, longitude 0. Off, it has no location."
+    min_price: float = Field(
+        default=1000, ge=0, description="A lower price is nominal. 0 turns it off."
     )
-    duplicates: bool = Field(True, description="Of one home's sales on one day, use the dearest.")
+    future_dates: bool = Field(
+        default=True, description="Reject a sale dated or recorded after tomorrow."
+    )
+    zero_coordinates: bool = Field(
+        default=True,
+        description="Reject a sale at latitude 0, longitude 0. Off, it has no location.",
+    )
+    duplicates: bool = Field(
+        default=True, description="Of one home's sales on one day, use the dearest."
+    )
     multi_parcel_ratio: float = Field(
-        1.5,
+        default=1.5,
         ge=0,
         description="Homes sold in one tract on one day at one price are one deed, if that price "
         "is this many times the month's median. 0 turns it off.",
     )
     flip_days: int = Field(
-        90, ge=0, le=730, description="Leave out a resale within this many days. 0 turns it off."
+        default=90,
+        ge=0,
+        le=730,
+        description="Leave out a resale within this many days. 0 turns it off.",
     )
 
 
@@ -52,7 +62,9 @@ def screen(event: Event, rules: ScreeningRules, today: dt.date) -> BadInput | No
             f"nominal price: {event.price:g} is below screening.min_price ({rules.min_price:g})",
         )
     if rules.zero_coordinates and event.latitude == 0 and event.longitude == 0:
-        return BadInput("impossible_location", "latitude and longitude are both 0: leave them empty")
+        return BadInput(
+            "impossible_location", "latitude and longitude are both 0: leave them empty"
+        )
     return None
 
 
@@ -88,7 +100,9 @@ def screen_month(
         for other in sorted(others, key=_precedence):
             days = (sale.date - other.date).days
             if rules.duplicates and days == 0 and _precedence(other) < _precedence(sale):
-                reason = f"duplicate: this home's sale on {sale.date} is also recorded as {other.key}"
+                reason = (
+                    f"duplicate: this home's sale on {sale.date} is also recorded as {other.key}"
+                )
                 verdicts[sale.key] = BadInput("duplicate", reason)
                 break
             if 0 < days <= rules.flip_days:

@@ -55,51 +55,94 @@ class Section(BaseModel):
 
 class IndexSettings(Section):
     base_start: str | None = Field(
-        None, pattern=MONTH_PATTERN, description="First month of the base period, as `2015-01`."
+        default=None,
+        pattern=MONTH_PATTERN,
+        description="First month of the base period, as `2015-01`.",
     )
-    base_months: int = Field(12, ge=1, le=120, description="Length of the base period.")
+    base_months: int = Field(default=12, ge=1, le=120, description="Length of the base period.")
     revise_months: int = Field(
-        24, ge=1, description="The latest months, which are revised at once; others wait for a refit."
+        default=24,
+        ge=1,
+        description="The latest months, which are revised at once; others wait for a refit.",
     )
-    quorum: int = Field(5, ge=1, description="Later sales needed before a month closes.")
+    quorum: int = Field(default=5, ge=1, description="Later sales needed before a month closes.")
     grace_days: float = Field(
-        15, gt=0, description="How long after its end a month waits on a quiet live feed."
+        default=15, gt=0, description="How long after its end a month waits on a quiet live feed."
     )
 
 
 class ModelSettings(Section):
-    min_sales: int = Field(100, ge=20, description="Sales in closed months that the first fit awaits.")
-    shared_factors: bool = Field(True, description="Tracts of like price or place move together.")
-    clusters: bool = Field(True, description="Learn Dirichlet-process clusters of tracts.")
-    chains: int = Field(2, ge=1, le=16, description="Chains of the cluster sampler, run in parallel.")
-    sweeps: int | None = Field(None, ge=20, description="Sweeps per chain; unset, the sampler's own.")
-    draws: int = Field(4, ge=1, le=32, description="Posterior draws of the partition kept online.")
-    seed: int = Field(0, ge=0, description="Seeds every fit, together with its last month.")
+    min_sales: int = Field(
+        default=100, ge=20, description="Sales in closed months that the first fit awaits."
+    )
+    shared_factors: bool = Field(
+        default=True, description="Tracts of like price or place move together."
+    )
+    clusters: bool = Field(default=True, description="Learn Dirichlet-process clusters of tracts.")
+    spatial_filter: bool = Field(
+        default=True, description="Let prices vary over the map within tracts."
+    )
+    submarkets: bool = Field(
+        default=True, description="Learn submarkets, with their own hedonics and noise."
+    )
+    home_history: bool = Field(
+        default=True, description="Let a home's last sale inform its valuation."
+    )
+    chains: int = Field(
+        default=2, ge=1, le=16, description="Chains of the cluster sampler, run in parallel."
+    )
+    sweeps: int | None = Field(
+        default=None, ge=20, description="Sweeps per chain; unset, the sampler's own."
+    )
+    draws: int = Field(
+        default=4, ge=1, le=32, description="Posterior draws of the partition kept online."
+    )
+    seed: int = Field(default=0, ge=0, description="Seeds every fit, together with its last month.")
 
 
 class RefitSettings(Section):
-    every_months: int = Field(12, ge=1, description="The schedule; sooner while history is short.")
-    after_sales: int = Field(100_000, ge=1, description="Refit after this many new sales.")
+    every_months: int = Field(
+        default=12, ge=1, description="The schedule; sooner while history is short."
+    )
+    after_sales: int = Field(default=100_000, ge=1, description="Refit after this many new sales.")
     drift: float = Field(
-        1.5, gt=1, description="Refit when recent squared errors are this many times those expected."
+        default=1.5,
+        gt=1,
+        description="Refit when recent squared errors are this many times those expected.",
     )
     lockstep: bool = Field(
-        False, description="Refit on schedule only, and close no month meanwhile, as a backtest does."
+        default=False,
+        description="Refit on schedule only, and close no month meanwhile, as a backtest does.",
     )
-    timeout_seconds: float = Field(3600, gt=0, description="A refit that takes longer is ended.")
+    timeout_seconds: float = Field(
+        default=3600, gt=0, description="A refit that takes longer is ended."
+    )
     tolerance: float = Field(
-        0.02, description="Log likelihood per recent sale that a new model may lose and still serve."
+        default=0.02,
+        description="Log likelihood per recent sale that a new model may lose and still serve.",
     )
 
 
 class TopicSettings(Section):
-    sales: Topic = Field("tractwise.sales", description="Sales and withdrawals come in here.")
-    macro: Topic = Field("tractwise.macro", description="Macro series come in here.")
-    index: Topic = Field("tractwise.index", description="Index updates go out here (compacted).")
-    forecasts: Topic = Field("tractwise.forecasts", description="Forecasts go out here (compacted).")
-    rejected: Topic = Field("tractwise.rejected", description="Rejected input goes out here.")
-    partitions: int = Field(6, ge=1, description="Partitions of a sales topic that has to be created.")
-    group: str = Field("tractwise", min_length=1, description="The daemon's consumer group.")
+    sales: Topic = Field(
+        default="tractwise.sales", description="Sales and withdrawals come in here."
+    )
+    macro: Topic = Field(default="tractwise.macro", description="Macro series come in here.")
+    index: Topic = Field(
+        default="tractwise.index", description="Index updates go out here (compacted)."
+    )
+    forecasts: Topic = Field(
+        default="tractwise.forecasts", description="Forecasts go out here (compacted)."
+    )
+    rejected: Topic = Field(
+        default="tractwise.rejected", description="Rejected input goes out here."
+    )
+    partitions: int = Field(
+        default=6, ge=1, description="Partitions of a sales topic that has to be created."
+    )
+    group: str = Field(
+        default="tractwise", min_length=1, description="The daemon's consumer group."
+    )
 
     @model_validator(mode="after")
     def _distinct(self) -> "TopicSettings":
@@ -111,8 +154,10 @@ class TopicSettings(Section):
 class MarketSettings(Section):
     """The settings that decide what an engine computes. The journal records them."""
 
-    features: Names = Field((), description="The columns or fields that describe a home.")
-    categorical: Names = Field((), description="Features whose numbers are codes, not amounts.")
+    features: Names = Field(default=(), description="The columns or fields that describe a home.")
+    categorical: Names = Field(
+        default=(), description="Features whose numbers are codes, not amounts."
+    )
     screening: ScreeningRules = ScreeningRules()
     index: IndexSettings = IndexSettings()
     model: ModelSettings = ModelSettings()
@@ -128,12 +173,20 @@ class MarketSettings(Section):
 
 
 class Settings(MarketSettings):
-    state: Path = Field(Path("tractwise-state"), description="The folder for what is stored.")
-    inbox: Path | None = Field(None, description="The folder watched for files; unset, STATE/inbox.")
-    kafka: Servers | None = Field(None, description="Bootstrap servers, as HOST:PORT.")
-    host: str = Field("127.0.0.1", description="The address on which HTTP listens.")
-    port: int = Field(8750, ge=0, le=65535, description="The HTTP port; 0 picks a free one.")
-    publish_seconds: float = Field(1, ge=0, description="Least time between a market's revisions.")
+    state: Path = Field(
+        default=Path("tractwise-state"), description="The folder for what is stored."
+    )
+    inbox: Path | None = Field(
+        default=None, description="The folder watched for files; unset, STATE/inbox."
+    )
+    kafka: Servers | None = Field(default=None, description="Bootstrap servers, as HOST:PORT.")
+    host: str = Field(default="127.0.0.1", description="The address on which HTTP listens.")
+    port: int = Field(
+        default=8750, ge=0, le=65535, description="The HTTP port; 0 picks a free one."
+    )
+    publish_seconds: float = Field(
+        default=1, ge=0, description="Least time between a market's revisions."
+    )
     files: ReadOptions = ReadOptions()
     refit: RefitSettings = RefitSettings()
     topics: TopicSettings = TopicSettings()

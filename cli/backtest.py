@@ -1,0 +1,35 @@
+"""`tractwise backtest`"""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..stream.settings import Settings
+from .console import progress, start_logging
+from .options import with_settings
+
+
+@with_settings("features", files=True)
+def backtest(
+    settings: Settings,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
+    sales: Annotated[list[Path] | None, Argument(help="Files of sales.")] = None,
+    series: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A file of macro series.")
+    ] = None,
+) -> None:
+    """Replay history through the daemon's engine, and score what it would have published.
+
+    Example: tractwise backtest sales.csv --features living_sqft,beds --out out
+    """
+    start_logging(logging.WARNING)
+    from ..stream.backtest.run import run_backtest
+    from ..stream.backtest.summary import headlines
+    from ..stream.history import read_history
+
+    history = read_history(sales or [], settings)
+    with progress("sales replayed") as report:
+        summary = run_backtest(history, series or [], settings, out, report)
+    print(*headlines(summary), f"Open {out / 'report.html'} for more.", sep="\n")

@@ -1,0 +1,38 @@
+"""Logs and progress, on standard error."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import Progress
+
+PLAIN_SECONDS = 5
+
+
+def start_logging(level: int = logging.INFO) -> None:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("tractwise").setLevel(level)
+    # It logs every attempt to reach a broker; we report the outcome once.
+    logging.getLogger("kafka").setLevel(logging.CRITICAL)
+
+
+@contextlib.contextmanager
+def progress(what: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a function of (done, total): a bar on a terminal, a line now and then elsewhere."""
+    if sys.stderr.isatty():
+        with Progress(console=Console(stderr=True)) as bar:
+            task = bar.add_task(what, total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+        return
+    next_line = 0.0
+
+    def report(done: int, total: int) -> None:
+        nonlocal next_line
+        if time.monotonic() >= next_line or done == total:
+            print(f"{what}: {done} of {total}", file=sys.stderr, flush=True)
+            next_line = time.monotonic() + PLAIN_SECONDS
+
+    yield report

@@ -1,0 +1,47 @@
+"""The `tractwise` command. Commands import what they need when they run, so --help is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..state.errors import TractwiseError
+from .backtest import backtest
+from .check import check
+from .demo import demo, simulate
+from .operate import refit, rollback, status
+from .run import run
+from .topics import replay, subscribe
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (demo, run, backtest, replay, subscribe, check, status, refit, rollback, simulate):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"tractwise {version('tractwise')}")
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """A house price index for every census tract, kept up to date as sales arrive."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="tractwise")
+    except BrokenPipeError:  # The reader has had enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (TractwiseError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,120 @@
+"""How well a model predicts each sale from the months before it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from .arrays import Floats, Ints, Texts
+from .cells import Cells
+from .index_model import IndexModel
+from .pricing import by_month
+from .repeat_sales import HomeHistory
+from .repeat_sales.records import consecutive
+from .robust import clean, robust_weights
+from .sales import Sales, positions_in
+from .tracking import Moments, track
+
+# Scores use Student's t with these degrees of freedom, so that a few typos do not decide them.
+FREEDOM = 4.0
+# One tract-month counts for at most this many times its expected squared error.
+MOST_SURPRISE = 9.0
+# Before any evidence, a part is trusted fully, give or take this much.
+SHARE_SD = 0.3
+
+
+class Errors(NamedTuple):
+    """For the sales from the model's first month on."""
+
+    sales: Sales
+    tract: Ints
+    error: Floats  # log price less its prediction from earlier months
+    noise: Floats
+    doubt: Floats  # the variance of that prediction
+    residual: Floats  # log price less its smoothed estimate
+
+
+def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
+    """For sales sorted by month."""
+    sales = sales.take(sales.month >= model.first_month)
+    names = [*model.tracts, *sorted(set(sales.homes.tract).difference(model.tracts))]
+    tract, value, noise = adjusted = model.pricing.adjust(
+        sales, positions_in(names, sales.homes.tract)
+    )
+    last = int(sales.month.max(initial=model.first_month))
+    months = by_month(adjusted, sales.month, range(model.first_month, last + 1))
+    areas = track(
+        model.filters.extended(len(names)), months, np.empty((0, len(names))), range(1)
+    ).areas
+    cell, value = (sales.month - model.first_month, tract), value - model.pricing.skew(tract)
+    error, residual = value - areas.predicted[cell], value - areas.level[cell]
+    return Errors(sales, tract, error, noise, areas.predicted_variance[cell], residual)
+
+
+def home_numbers(homes: Texts) -> Ints:
+    return np.where(homes == "", -1, np.unique(homes, return_inverse=True)[1])
+
+
+def history_effect(
+    history: HomeHistory, residual: Floats, noise: Floats, gap: Floats | Ints
+) -> tuple[Floats, Floats]:
+    """From a home's last sale: what it adds to log price, and the share of noise that remains."""
+    return history.predict(residual, robust_weights(residual / np.sqrt(noise)), gap)
+
+
+def valuation_errors(errors: Errors, history: HomeHistory) -> Floats:
+    """Errors once each home's last sale is known too, in their own standard deviations."""
+    month = errors.sales.month
+    earlier, later = consecutive(home_numbers(errors.sales.homes.home), month)
+    effect, remains = np.zeros(len(month)), np.ones(len(month))
+    last = errors.residual[earlier], errors.noise[earlier], month[later] - month[earlier]
+    effect[later], remains[later] = history_effect(history, *last)
+    return (errors.error - effect) / np.sqrt(remains * errors.noise + errors.doubt)
+
+
+def earned_shares(model: IndexModel, errors: Errors) -> tuple[float, float]:
+    """How far the spatial filter and the submarkets held on sales made after the model's fit.
+
+    Those sales' errors are regressed on each part's effect. A part that only fitted noise gets 0.
+    """
+    pricing, unseen = model.pricing, errors.sales.month > model.last_month
+    whole = replace(
+        pricing,
+        location=pricing.location and replace(pricing.location, share=1.0),
+        segments=pricing.segments and replace(pricing.segments, share=1.0),
+    )
+    parts = whole.parts(errors.sales.homes.take(unseen), errors.tract[unseen])
+    effects = np.column_stack([parts.location, parts.submarket])
+    held = np.array([part.share if part else 1.0 for part in (pricing.location, pricing.segments)])
+    value, weight, _ = clean(errors.error[unseen], errors.noise[unseen], errors.doubt[unseen])
+    weighted = effects.T * weight / (errors.noise + errors.doubt)[unseen]
+    change = np.linalg.solve(weighted @ effects + np.eye(2) / SHARE_SD**2, weighted @ value)
+    location, submarket = np.clip(held + change, 0, 1).tolist()
+    return location, submarket
+
+
+def predictive_score(errors: Errors, since: int) -> float:
+    """The mean log density of the sales from month `since` on, or of the last month with any."""
+    month = errors.sales.month
+    scored = month >= min(since, month.max(initial=0))
+    if not scored.any():
+        return -np.inf
+    scale = (
+        0.75 * (errors.noise + errors.doubt)[scored]
+    )  # So that the t has the Gaussian's quartiles.
+    constant = gammaln((FREEDOM + 1) / 2) - gammaln(FREEDOM / 2) - 0.5 * np.log(FREEDOM * np.pi)
+    tails = (FREEDOM + 1) / 2 * np.log1p(errors.error[scored] ** 2 / scale / FREEDOM)
+    return float(np.mean(constant - 0.5 * np.log(scale) - tails))
+
+
+def innovation_drift(areas: Moments, cells: Cells, rows: slice) -> float:
+    """Squared one-step errors of the tract means over those expected: about 1 while a model fits.
+
+    It is shrunk toward 1 as if by 30 tract-months, so that a small market raises no false alarm.
+    """
+    precision, tracts = cells.precision[rows], cells.mean.shape[1]
+    seen = precision > 0
+    error = (cells.mean[rows] - areas.predicted[rows, :tracts])[seen]
+    surprise = error**2 / (1 / precision[seen] + areas.predicted_variance[rows, :tracts][seen])
+    return float((np.minimum(surprise, MOST_SURPRISE).sum() + 30) / (seen.sum() + 30))

@@ -1,0 +1,182 @@
+"""Fit the whole model of a sale to a market's history."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Z90, Ints
+from .assessment import (
+    Errors,
+    earned_shares,
+    home_numbers,
+    one_step_errors,
+    predictive_score,
+    valuation_errors,
+)
+from .cells import Cells
+from .clusters import SamplerSettings
+from .factors import no_factors, shared_factors
+from .filters_fit import fit_filters, levels_of, tract_centres
+from .hedonics import fit_hedonics
+from .index_model import Clusters, Group, IndexModel, group_of
+from .market import Dynamics, Market
+from .partitions import sample_partitions
+from .pricing import Pricing, by_month
+from .pricing_fit import tract_means, with_location, with_noise, with_segments
+from .repeat_sales import fit_home_history
+from .robust import robust_weights
+from .sales import Sales, centre_of, to_kilometres
+
+# Predictive likelihood is scored over this many of the latest months.
+SCORED_MONTHS = 6
+# Valuation intervals are calibrated on at least this many sales.
+SALES_TO_CALIBRATE = 200
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    categorical: tuple[bool, ...] = ()  # per feature: treat its numbers as labels
+    shared_factors: bool = True
+    clusters: bool = True
+    spatial_filter: bool = True
+    submarkets: bool = True
+    home_history: bool = True
+    sampler: SamplerSettings = field(default_factory=SamplerSettings)
+
+
+class Fit(NamedTuple):
+    model: IndexModel
+    diagnostics: dict[str, float]
+
+
+def fit_index(
+    sales: Sales,
+    last_month: int,
+    options: FitOptions,
+    seed: int,
+    previous: IndexModel | None = None,
+) -> Fit:
+    """Fit to sales sorted by month, up to `last_month`.
+
+    `previous` starts the sampler and passes on its ids. How it fared on the sales made since its
+    fit weights the parts of the new model, and sets the width of its valuation intervals.
+    """
+    names, tract = np.unique(sales.homes.tract, return_inverse=True)
+    span = range(int(sales.month[0]), last_month + 1)
+    record = previous and one_step_errors(previous, sales)
+    shares = earned_shares(previous, record) if previous and record else (1.0, 1.0)
+    model, cells = _fit_independent(
+        sales, tuple(names), tract, span, options, seed, shares, previous
+    )
+    diagnostics = {}
+    if options.clusters:
+        model, diagnostics = sample_partitions(model, sales, cells, options.sampler, seed, previous)
+
+    errors = one_step_errors(model, sales)
+    if options.home_history:
+        weight = robust_weights(errors.residual / np.sqrt(errors.noise))
+        history = fit_home_history(
+            home_numbers(sales.homes.home), sales.month, errors.residual, weight
+        )
+        model = replace(model, history=history)
+    error_range = _error_range(model, errors, previous, record)
+    model = replace(model, groups=_groups(sales, tract, model.clusters), error_range=error_range)
+    diagnostics["score"] = predictive_score(errors, span.stop - SCORED_MONTHS)
+    if record is not None:
+        diagnostics["score_in_service"] = predictive_score(record, span.stop - SCORED_MONTHS)
+    return Fit(model, diagnostics | _describe(model, errors))
+
+
+def _fit_independent(
+    sales: Sales,
+    names: tuple[str, ...],
+    tract: Ints,
+    span: range,
+    options: FitOptions,
+    seed: int,
+    shares: tuple[float, float],
+    previous: IndexModel | None,
+) -> tuple[IndexModel, Cells]:
+    """Everything but the clusters and the homes' history."""
+    hedonics, (coefficients, month_effect, level, residual, weight) = fit_hedonics(
+        sales, tract, options.categorical
+    )
+    parameters, row = len(names) + len(span) + len(coefficients) / 2, sales.month - span.start
+    slopes = np.zeros((len(names), len(hedonics.terms)))
+    pricing = Pricing(hedonics, slopes, np.ones(len(names)), centre_of(sales.homes.position))
+    if options.spatial_filter:
+        pricing = with_location(
+            pricing, sales, tract, residual + level[tract], weight, shares[0], seed
+        )
+    value = pricing.adjust(sales, tract).value
+    pricing = with_noise(
+        pricing, sales, tract, value - month_effect[row] - level[tract], parameters
+    )
+    adjusted = pricing.adjust(sales, tract)
+
+    typical, factors = tract_means(tract, sales.log_price - value, weight), no_factors(len(names))
+    if options.shared_factors:
+        centres = tract_centres(to_kilometres(sales.homes.position, pricing.centre), tract)
+        factors = shared_factors(level + typical, centres, np.bincount(tract).astype(np.float64))
+    market = Market(float(month_effect[0]), Dynamics(), factors)
+    levels = levels_of(level[None], np.array([np.bincount(tract, weight / adjusted.noise)], float))
+    filters, cells = fit_filters(market, levels, by_month(adjusted, sales.month, span))
+
+    # Once more, now that the tracts' own movement can be told from noise.
+    fitted = (cells.shared + filters.levels.path)[row, tract]
+    if options.submarkets:
+        before = previous.pricing.segments if previous else None
+        pricing = with_segments(
+            pricing, sales, tract, value - fitted, shares[1], seed, before and before.submarkets
+        )
+    pricing = with_noise(
+        pricing, sales, tract, pricing.adjust(sales, tract).value - fitted, parameters
+    )
+    months = by_month(pricing.adjust(sales, tract), sales.month, span)
+    filters, cells = fit_filters(filters.market, filters.levels, months)
+    return IndexModel(span.start, span[-1], names, pricing, filters, typical), cells
+
+
+def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group, ...]:
+    counts = Counter(tract.tolist())
+    members: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
+    if clusters is not None:
+        for position, cluster in enumerate(clusters.ids):
+            members["cluster", str(cluster)][position] = counts[position]
+    for (code, position), count in Counter(
+        zip(sales.homes.zip, tract.tolist(), strict=True)
+    ).items():
+        if code:
+            members["zip", code][position] = count
+    larger = (group_of(*key, members[key]) for key in sorted(members))
+    return (group_of("market", "", counts), *larger)
+
+
+def _error_range(
+    model: IndexModel, errors: Errors, previous: IndexModel | None, record: Errors | None
+) -> tuple[float, float]:
+    """From true forecasts where there are enough: a model's errors on its own sales flatter it."""
+    standardised = valuation_errors(errors, model.history)[errors.sales.month > model.first_month]
+    if previous is not None and record is not None:
+        unseen = record.sales.month > previous.last_month
+        if unseen.sum() >= SALES_TO_CALIBRATE:
+            standardised = valuation_errors(record, previous.history)[unseen]
+    if len(standardised) < SALES_TO_CALIBRATE:
+        return -Z90, Z90
+    low, high = np.quantile(standardised, [0.05, 0.95]).tolist()
+    return min(low, -1.0), max(high, 1.0)
+
+
+def _describe(model: IndexModel, errors: Errors) -> dict[str, float]:
+    figures = {"noise_sd": float(np.sqrt(errors.noise.mean())), "home_signal": model.history.signal}
+    if location := model.pricing.location:
+        figures["spatial_filter_share"] = location.share
+        figures["moran_before"], figures["moran_after"] = (
+            location.filter.moran_before,
+            location.filter.moran_after,
+        )
+    if segments := model.pricing.segments:
+        figures |= {"submarkets": len(segments.submarkets.ids), "submarkets_share": segments.share}
+    return figures | model.filters.market.dynamics._asdict()

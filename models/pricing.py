@@ -1,0 +1,95 @@
+"""What a home itself adds to its tract's log price, and how noisy its sale is."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .cells import Adjusted
+from .hedonics import Hedonics
+from .sales import Homes, Sales, to_kilometres
+from .spatial import SpatialFilter
+from .submarkets import Submarkets
+
+
+class HomeParts(NamedTuple):
+    """In log price, against the tract's level."""
+
+    features: Floats
+    location: Floats
+    submarket: Floats
+    noise: Floats  # variance
+
+
+def of_tract(values: Floats, tract: Ints, new: float = 0.0) -> Floats:
+    """`tract` may point past the fitted tracts; such a one gets `new`."""
+    padding = [(0, 1)] + [(0, 0)] * (values.ndim - 1)
+    return np.pad(values, padding, constant_values=new)[np.minimum(tract, len(values))]
+
+
+@dataclass(frozen=True)
+class Location:
+    filter: SpatialFilter
+    tract_means: Floats  # taken off, so that a home without coordinates is average for its tract
+    variance: float  # within tracts: what such a home's noise gains
+    share: float  # how far the part is trusted
+
+    def effect(self, points: Floats, effects: Floats, tract: Ints) -> Floats:
+        centred = self.filter.effect(points, effects) - of_tract(self.tract_means, tract)
+        return np.where(np.isfinite(points).all(axis=1), centred, 0.0)
+
+
+@dataclass(frozen=True)
+class Segments:
+    submarkets: Submarkets
+    tract_means: Floats  # taken off in the index, where they would only shift each tract's level
+    typical_variance: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Pricing:
+    hedonics: Hedonics
+    slopes: Floats  # (tracts, F) by what share each feature counts for more in each tract
+    noise: Floats  # (tracts,) of an ordinary home
+    centre: Floats  # the latitude and longitude from which kilometres count
+    location: Location | None = None
+    segments: Segments | None = None
+
+    def parts(self, homes: Homes, tract: Ints) -> HomeParts:
+        effects, points = self.hedonics.effects(homes), to_kilometres(homes.position, self.centre)
+        features = np.sum(effects * (1 + of_tract(self.slopes, tract)), axis=1)
+        noise = of_tract(self.noise, tract, new=float(self.noise.mean()))
+        location, submarket = np.zeros((2, len(tract)))
+        if (segments := self.segments) and len(tract):
+            centred = segments.submarkets.effect(points, effects, tract) - of_tract(
+                segments.tract_means, tract
+            )
+            submarket = segments.share * centred
+            noise = noise * (
+                segments.submarkets.variance(points, effects, tract) / segments.typical_variance
+            )
+        if self.location and len(tract):
+            location = self.location.share * self.location.effect(points, effects, tract)
+            noise = noise + self.location.variance * np.isnan(points).any(axis=1)
+        return HomeParts(features, location, submarket, noise + self.hedonics.doubt(homes))
+
+    def adjust(self, sales: Sales, tract: Ints) -> Adjusted:
+        features, location, submarket, noise = self.parts(sales.homes, tract)
+        return Adjusted(tract, sales.log_price - features - location - submarket, noise)
+
+    def skew(self, tract: Ints) -> Floats:
+        """From a tract's level to its likeliest price, where some submarket sells far below it."""
+        if self.segments is None:
+            return np.zeros(len(tract))
+        return self.segments.share * of_tract(self.segments.tract_means, tract)
+
+
+def by_month(adjusted: Adjusted, month: Ints, months: range) -> list[Adjusted]:
+    """Split sales that are sorted by month."""
+    edges = np.searchsorted(month, [*months, months.stop])
+    return [
+        Adjusted._make(column[first:last] for column in adjusted)
+        for first, last in zip(edges[:-1], edges[1:], strict=True)
+    ]

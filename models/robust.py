@@ -1,0 +1,49 @@
+"""Weights and scales that outliers cannot bend."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erf
+
+from .arrays import Floats
+
+# Huber's constant: 96% efficient on Gaussian noise.
+FULL_WEIGHT_WITHIN = 1.5
+# Beyond this many standard deviations the weight falls away quickly, so that a price with a digit
+# too many or too few counts for nothing.
+FADES_BEYOND = 5.0
+# Homes never sell within half a percent of a model. The floor keeps identical prices finite.
+LEAST_NOISE = 0.005
+
+
+class Cleaned(NamedTuple):
+    value: Floats
+    weight: Floats  # near 1, except for gross outliers
+    influence: Floats  # against that of an ordinary sale
+
+
+def _fade(size: Floats) -> Floats:
+    return 1 / (1 + (size / FADES_BEYOND) ** 8)
+
+
+def robust_weights(standardised: Floats) -> Floats:
+    size = np.abs(standardised)
+    return FULL_WEIGHT_WITHIN / np.maximum(size, FULL_WEIGHT_WITHIN) * _fade(size)
+
+
+def robust_scale(residuals: Floats) -> float:
+    """The standard deviation implied by the median absolute residual."""
+    return max(1.4826 * float(np.median(np.abs(residuals))), LEAST_NOISE)
+
+
+def clean(residual: Floats, noise: Floats, doubt: Floats | float = 0.0) -> Cleaned:
+    """Huber's pseudo-observations: residuals clipped, then stretched to undo the clipping's bias.
+
+    A Gaussian filter can take them as they are. Means under Huber's weights would instead be pulled
+    toward the prediction, and understate every real move by a tenth. `doubt` is the variance of
+    that prediction.
+    """
+    spread = np.sqrt(noise + doubt)
+    limit = FULL_WEIGHT_WITHIN * spread
+    value = np.clip(residual, -limit, limit) / erf(limit / np.sqrt(2 * noise))
+    return Cleaned(value, _fade(np.abs(residual) / spread), robust_weights(residual / spread))

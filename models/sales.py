@@ -1,0 +1,55 @@
+"""Sales as columns, the form in which every model takes them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Flags, Floats, Ints, Texts
+
+
+class Homes(NamedTuple):
+    """What is known of some homes, apart from their prices. Missing text is empty."""
+
+    tract: Texts
+    zip: Texts
+    home: Texts  # the property's id
+    position: Floats  # (N, 2) latitude and longitude; NaN where unknown
+    numbers: Floats  # (N, F) the features; NaN where missing or text
+    labels: Texts  # (N, F) the features, where they are text
+
+    def take(self, rows: Ints | Flags) -> "Homes":
+        return Homes._make(column[rows] for column in self)
+
+
+class Sales(NamedTuple):
+    month: Ints
+    log_price: Floats
+    homes: Homes
+
+    def take(self, rows: Ints | Flags) -> "Sales":
+        return Sales(self.month[rows], self.log_price[rows], self.homes.take(rows))
+
+
+def join_sales(parts: Sequence[Sales]) -> Sales:
+    months, prices, homes = zip(*parts, strict=True)
+    columns = (np.concatenate(column) for column in zip(*homes, strict=True))
+    return Sales(np.concatenate(months), np.concatenate(prices), Homes._make(columns))
+
+
+def positions_in(names: Sequence[str], wanted: Texts) -> Ints:
+    """Where each wanted name stands in `names`; −1 where it does not."""
+    lookup = {name: position for position, name in enumerate(names)}
+    return np.array([lookup.get(name, -1) for name in wanted], dtype=np.int64)
+
+
+def centre_of(position: Floats) -> Floats:
+    located = position[np.isfinite(position).all(axis=1)]
+    return np.median(located, axis=0) if len(located) else np.zeros(2)
+
+
+def to_kilometres(position: Floats, centre: Floats) -> Floats:
+    """North and east of `centre`, on a plane that touches the globe there."""
+    offset = position - centre
+    offset[:, 1] = ((offset[:, 1] + 180) % 360 - 180) * np.cos(np.radians(centre[0]))
+    return offset * 111.2

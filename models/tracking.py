@@ -1,0 +1,150 @@
+"""The online step: with parameters fixed, from monthly sales to every area's index.
+
+The market and the shared factors are filtered first. Each cluster is then filtered on what they
+leave, once for every posterior draw of the partition, and the draws are mixed. The cost is linear
+in months and, with clusters of bounded size, in tracts.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats
+from .cells import Adjusted, Cells, Levels, weigh
+from .kalman import Belief, smooth, with_base_sums
+from .market import SEASON, Market
+from .tracts import Grouping, cluster_evidence, cluster_model
+
+
+@dataclass(frozen=True)
+class Filters:
+    """The fitted parameters of all the filters."""
+
+    market: Market
+    levels: Levels
+    groupings: tuple[Grouping, ...]
+
+    def extended(self, tracts: int) -> "Filters":
+        """With new tracts at the end, which start from the prior."""
+        groupings = tuple(grouping.extended(tracts) for grouping in self.groupings)
+        return Filters(self.market, self.levels.extended(tracts), groupings)
+
+
+class Checkpoint(NamedTuple):
+    """Every filter's belief, `elapsed` months into history."""
+
+    elapsed: int
+    market: Belief
+    clusters: tuple[tuple[Belief, ...], ...]  # by grouping, then by cluster
+
+
+class Moments(NamedTuple):
+    """(months, areas) arrays in logs. The areas are the tracts, then the groups of tracts."""
+
+    level: Floats  # the price of the market's average home
+    based: Floats  # the same, less its mean over the base period
+    variance: Floats  # of that, which is the log index
+    predicted: Floats  # the level, given earlier months only
+    predicted_variance: Floats
+
+
+class Paths(NamedTuple):
+    areas: Moments
+    season: Floats  # (months,) to take from an index for its seasonally adjusted twin
+    own: Floats  # (months, tracts) each tract against the market and the shared factors
+    cells: Cells
+    checkpoint: Checkpoint
+
+
+def first_checkpoint(filters: Filters) -> Checkpoint:
+    system = filters.market.system()
+    clusters = tuple(
+        tuple(
+            with_base_sums(
+                cluster_model(grouping, members, filters.levels.variance)[1], len(members)
+            )
+            for members in grouping.clusters()
+        )
+        for grouping in filters.groupings
+    )
+    return Checkpoint(
+        0, with_base_sums(filters.market.prior(system), len(system.readout)), clusters
+    )
+
+
+def _spread(weights: Floats, covariance: Floats) -> Floats:
+    """(months, rows): the variance of each row of `weights` times the signals."""
+    return np.sum((covariance @ weights.T) * weights.T, axis=1)
+
+
+def track(
+    filters: Filters,
+    months: Sequence[Adjusted],
+    groups: Floats,
+    base: range,
+    start: Checkpoint | None = None,
+    keep: int = 0,
+) -> Paths:
+    """Filter and smooth `months`, the first of which is that of `start`, or of history.
+
+    `groups` (groups, tracts) has the weights of larger areas. `base` and `keep`, the month of the
+    checkpoint returned, count from the start of history. Empty months at the end are forecasts.
+    """
+    start = start or first_checkpoint(filters)
+    base = range(base.start - start.elapsed, base.stop - start.elapsed)
+    kept = keep - start.elapsed
+    cells = weigh(filters.market, filters.levels, start.market, months, start.elapsed)
+    market = smooth(filters.market.system(), start.market, cells.evidence, base, kept)
+    exposure = filters.market.exposure(groups.shape[1])
+    exposure = np.vstack([exposure, groups @ exposure])
+
+    by_draw, beliefs = [], []
+    for grouping, starts in zip(filters.groupings, start.clusters, strict=True):
+        moments, checkpoints = _track_clusters(filters, grouping, starts, cells, groups, base, kept)
+        by_draw.append(moments)
+        beliefs.append(checkpoints)
+    draws = Moments(*np.stack(by_draw, axis=1))
+    own = Moments(*np.mean(by_draw, axis=0))
+    areas = Moments(
+        market.signal @ exposure.T + own.level,
+        market.based @ exposure.T + own.based,
+        _spread(exposure, market.based_covariance) + own.variance + draws.based.var(axis=0),
+        market.predicted @ exposure.T + own.predicted,
+        _spread(exposure, market.predicted_covariance)
+        + own.predicted_variance
+        + draws.predicted.var(axis=0),
+    )
+    checkpoint = Checkpoint(keep, market.checkpoint, tuple(beliefs))
+    return Paths(areas, market.based[:, SEASON], own.level[:, : groups.shape[1]], cells, checkpoint)
+
+
+def _track_clusters(
+    filters: Filters,
+    grouping: Grouping,
+    starts: Sequence[Belief],
+    cells: Cells,
+    groups: Floats,
+    base: range,
+    keep: int,
+) -> tuple[Floats, tuple[Belief, ...]]:
+    """The fields of `Moments`, stacked, for the tracts' own movement under one partition."""
+    residual, (months, tracts) = cells.mean - cells.shared, cells.mean.shape
+    stacked = np.zeros((len(Moments._fields), months, tracts + len(groups)))
+    moments, checkpoints = Moments(*stacked), []
+    for members, start in zip(grouping.clusters(), starts, strict=True):
+        system, _ = cluster_model(grouping, members, filters.levels.variance)
+        cluster = smooth(
+            system, start, cluster_evidence(residual, cells.precision, members), base, keep
+        )
+        checkpoints.append(cluster.checkpoint)
+        touched = np.flatnonzero(groups[:, members].any(axis=1))
+        weights = np.vstack([np.eye(len(members)), groups[touched][:, members]])
+        areas = np.concatenate([members, tracts + touched])
+        moments.level[:, areas] += cluster.signal @ weights.T
+        moments.based[:, areas] += cluster.based @ weights.T
+        moments.variance[:, areas] += _spread(weights, cluster.based_covariance)
+        moments.predicted[:, areas] += cluster.predicted @ weights.T
+        moments.predicted_variance[:, areas] += _spread(weights, cluster.predicted_covariance)
+    return stacked, tuple(checkpoints)

@@ -1,0 +1,71 @@
+"""Typed records as bytes: JSON for their structure and `.npy` for their arrays. No pickle.
+
+A record is read back by the type hints of its class. A field that stored data lack takes its
+default, so adding a field with one keeps old state readable; renaming one needs a migration.
+"""
+
+import dataclasses
+import functools
+import io
+import json
+import types
+import typing
+from typing import Any, TypeVar
+
+import numpy as np
+
+Record = TypeVar("Record")
+STRUCTURE = "structure"
+
+_hints = functools.cache(typing.get_type_hints)
+
+
+def _is_record(kind: Any) -> bool:
+    return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
+
+
+def pack(record: object) -> bytes:
+    arrays: dict[str, Any] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[name := f"array{len(arrays)}"] = value
+            return name
+        if _is_record(type(value)):
+            return {name: plain(getattr(value, name)) for name in _hints(type(value))}
+        if isinstance(value, dict):
+            return {name: plain(item) for name, item in value.items()}
+        if isinstance(value, tuple | list):
+            return [plain(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    structure = json.dumps(plain(record)).encode()
+    arrays[STRUCTURE] = np.frombuffer(structure, dtype=np.uint8)
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def unpack(kind: type[Record], data: bytes) -> Record:
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+
+        def typed(hint: Any, value: Any) -> Any:
+            origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+            if value is None:
+                return None
+            if origin in (types.UnionType, typing.Union):
+                return typed(next(each for each in arguments if each is not type(None)), value)
+            if origin is dict:
+                return {name: typed(arguments[1], item) for name, item in value.items()}
+            if origin is list or (origin is tuple and arguments[-1] is Ellipsis):
+                return origin(typed(arguments[0], item) for item in value)
+            if origin is tuple:
+                return tuple(typed(*pair) for pair in zip(arguments, value, strict=True))
+            if _is_record(hint):
+                return hint(
+                    **{name: typed(_hints(hint)[name], item) for name, item in value.items()}
+                )
+            is_array = isinstance(value, str) and hint is not str and origin is not typing.Literal
+            return arrays[value] if is_array else value
+
+        return typed(kind, json.loads(arrays[STRUCTURE].tobytes()))

@@ -1,0 +1,127 @@
+"""The tables, as the latest migration leaves them."""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData()
+# SQLite only numbers rows by itself in a column of exactly this type.
+Serial = BigInteger().with_variant(Integer, "sqlite")
+
+
+def _key(*names: str) -> list[Column[str]]:
+    return [Column(name, Text, primary_key=True) for name in names]
+
+
+def _text(*names: str) -> list[Column[str]]:
+    return [Column(name, Text, nullable=False) for name in names]
+
+
+# Every accepted event and every step of the engines, in order. `market` is empty for shared ones.
+journal = Table(
+    "journal",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    *_text("market", "kind", "payload", "source"),
+    Column("position", BigInteger, nullable=False),
+    Column("at", Double, nullable=False),
+    Index("journal_by_market", "market", "id"),
+)
+
+offsets = Table(
+    "offsets", metadata, *_key("source"), Column("position", BigInteger, nullable=False)
+)
+
+rejects = Table(
+    "rejects",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    *_text("source", "code", "reason", "content"),
+    Column("position", BigInteger, nullable=False),
+    Column("at", Double, nullable=False),
+)
+
+reject_counts = Table(
+    "reject_counts", metadata, *_key("code"), Column("count", BigInteger, nullable=False)
+)
+
+# Accepted sales that are left out for now. A correction to them or to other sales can undo that.
+screened = Table("screened", metadata, *_key("market", "sale_id"), *_text("code", "reason"))
+
+markets = Table(
+    "markets",
+    metadata,
+    *_key("market"),
+    *_text("status"),
+    Column("state", LargeBinary, nullable=False),
+)
+
+forecasters = Table(
+    "forecasters", metadata, *_key("market"), Column("state", LargeBinary, nullable=False)
+)
+
+# Small things that belong to no market.
+shared = Table("shared", metadata, *_key("name"), Column("content", LargeBinary, nullable=False))
+
+# Never changed once written. A rejected version is kept too, but cannot be rolled back to.
+models = Table(
+    "models",
+    metadata,
+    *_key("market"),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("accepted", Boolean, nullable=False),
+    *_text("summary"),
+    Column("model", LargeBinary, nullable=False),
+)
+
+published = Table(
+    "published", metadata, *_key("market", "level", "area", "period"), *_text("message")
+)
+
+# Each value as it stood at the end of every month in which it changed.
+vintages = Table(
+    "vintages",
+    metadata,
+    *_key("market", "level", "area", "period", "as_of"),
+    *(Column(name, Double, nullable=False) for name in ("value", "lower", "upper")),
+    *(Column(name, Double, nullable=False) for name in ("seasonally_adjusted", "typical_price")),
+    *(Column(name, Integer, nullable=False) for name in ("sales", "revision", "model_version")),
+    *_text("status", "cause", "base_period"),
+    sqlite_with_rowid=False,
+)
+
+forecasts = Table(
+    "forecasts",
+    metadata,
+    *_key("market", "level", "area"),
+    Column("horizon", Integer, primary_key=True, autoincrement=False),
+    *_text("message"),
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    *_text("channel", "key", "message"),
+    sqlite_autoincrement=True,
+)
+
+# What `tractwise refit` and `tractwise rollback` ask of the daemon.
+requests = Table(
+    "requests",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    *_text("market", "kind"),
+    Column("version", Integer),
+    Column("succeeded", Boolean),
+    Column("answer", Text),
+)

@@ -1,0 +1,1 @@
+"""Replaying history through the engine, and scoring what it would have published."""

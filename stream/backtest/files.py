@@ -1,0 +1,98 @@
+"""The CSV files of a backtest, written as it goes."""
+
+import contextlib
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..batches import Reject
+from ..files.export import spreadsheet_safe
+from ..macro.messages import Forecast
+from ..months import month_label
+from .replay import Vintage
+
+KEY = ("as_of", "market", "level", "area", "period")
+INTERVAL = ("value", "lower", "upper")
+COLUMNS = {
+    "index": (
+        *(*KEY, *INTERVAL, "sales", "seasonally_adjusted", "typical_price"),
+        *("status", "cluster", "model_version", "cause"),
+    ),
+    "forecasts": (*KEY, "horizon", *INTERVAL, "method", "note"),
+    "drivers": (
+        "as_of",
+        "market",
+        "level",
+        "area",
+        "horizon",
+        "forgetting",
+        "predictor",
+        "inclusion",
+    ),
+    "valuations": (
+        *("sale_id", "period", "price", "estimate", "lower", "upper"),
+        *("market", "tract", "property_id", "date"),
+    ),
+    "rejected": ("source", "row", "reason", "code"),
+}
+
+
+class BacktestFiles(contextlib.ExitStack):
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        folder.mkdir(parents=True, exist_ok=True)
+        # Those of an earlier run must not pass for this one's, should it fail.
+        for name in ("summary.json", "report.html"):
+            (folder / name).unlink(missing_ok=True)
+        self._writers = {}
+        for name, columns in COLUMNS.items():
+            file = self.enter_context(
+                (folder / f"{name}.csv").open("w", encoding="utf-8", newline="")
+            )
+            self._writers[name] = csv.writer(file, lineterminator="\n")
+            self._writers[name].writerow(columns)
+
+    def _write(self, name: str, rows: Iterable[Iterable[Any]]) -> None:
+        self._writers[name].writerows(
+            [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row]
+            for row in rows
+        )
+
+    def _write_fields(self, name: str, messages: Iterable[object]) -> None:
+        self._write(
+            name, ([getattr(each, column) for column in COLUMNS[name]] for each in messages)
+        )
+
+    def write_vintage(self, vintage: Vintage) -> None:
+        self._write_fields("index", vintage.publication.updates)
+        self.write_forecasts(vintage.publication.forecasts)
+        if (values := vintage.valuations) is not None:
+            period = month_label(vintage.as_of + 1)
+            prices = zip(*(column.round(2).tolist() for column in values[:3]), strict=True)
+            rows = (
+                (
+                    sale.key,
+                    period,
+                    sale.price,
+                    *own,
+                    vintage.market,
+                    sale.tract,
+                    sale.property_id,
+                    sale.date,
+                )
+                for sale, own in zip(vintage.sold_next, prices, strict=True)
+            )
+            self._write("valuations", rows)
+
+    def write_forecasts(self, forecasts: list[Forecast]) -> None:
+        self._write_fields("forecasts", forecasts)
+        rows = (
+            (each.as_of, each.market, each.level, each.area, each.horizon, each.forgetting, *weight)
+            for each in forecasts
+            for weight in each.inclusion.items()
+        )
+        self._write("drivers", rows)
+
+    def write_rejects(self, rejects: list[Reject]) -> None:
+        self._write("rejected", sorted((r.source, r.position, r.reason, r.code) for r in rejects))

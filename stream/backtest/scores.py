@@ -1,0 +1,132 @@
+"""Scores of what a backtest wrote, from its files, so that every method is judged alike."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...models.arrays import Floats
+from ...models.scoring import score_valuations
+
+# Pairs held for less are often renovations.
+LEAST_HOLD_MONTHS = 12
+# Months after a market's first vintage that are not scored: its first fits rest on little.
+WARM_UP_MONTHS = 12
+TEXT: Any = dict.fromkeys(
+    ("market", "area", "tract", "sale_id", "property_id", "period", "as_of"), str
+)
+
+
+def read_table(folder: Path, name: str) -> pd.DataFrame:
+    """A backtest's CSV file, with `month`, and `known` where it has `as_of`, as month numbers."""
+    table = pd.read_csv(folder / f"{name}.csv", dtype=TEXT, keep_default_na=False, low_memory=False)
+    if "level" in table:
+        table = table.loc[table["level"] != "series"]
+    for number, label in (("month", "period"), ("known", "as_of")):
+        if label in table:
+            labels = {
+                text: 12 * int(text[:4]) + int(text[5:]) - 1 for text in table[label].unique()
+            }
+            table[number] = table[label].map(labels).astype("int64")
+    return table
+
+
+def log_as_known(rows: pd.DataFrame, area: Any, month: Any, known: Any) -> Floats:
+    """The log value of each area and month as it stood at the end of `known`."""
+    wanted = pd.DataFrame(
+        {"area": np.asarray(area), "month": np.asarray(month), "known": np.asarray(known)}
+    )
+    keys = ["area", "month", "known"]
+    found = pd.merge_asof(
+        wanted.astype(rows[keys].dtypes).reset_index().sort_values("known"),
+        rows.sort_values("known", kind="stable"),
+        on="known",
+        by=["area", "month"],
+    )
+    return np.log(found.sort_values("index")["value"].to_numpy(dtype=float))
+
+
+def _median_size(errors: Floats) -> float | None:
+    """Something that could not be estimated counts as a miss."""
+    median = float(np.median(np.nan_to_num(np.abs(errors), nan=np.inf))) if len(errors) else np.inf
+    return median if np.isfinite(median) else None
+
+
+def score_pairs(
+    sales: pd.DataFrame, index: pd.DataFrame, forecasts: pd.DataFrame, start: int
+) -> dict[str, Any]:
+    """Carry each home's last price forward by the index as known in the month before its resale."""
+    sales = sales.loc[sales["property_id"] != ""].sort_values(["date", "sale_id"])
+    earlier = sales.groupby("property_id")[["price", "month"]].shift()
+    is_pair = (sales["month"] - earlier["month"] >= LEAST_HOLD_MONTHS) & (sales["month"] >= start)
+    second, first = sales.loc[is_pair], earlier.loc[is_pair]
+    change = np.log(second["price"] / first["price"]).to_numpy()
+
+    def error(level: str, area: pd.Series) -> float | None:
+        known = second["month"] - 1
+        then = log_as_known(index.loc[index["level"] == level], area, first["month"], known)
+        now = log_as_known(forecasts.loc[forecasts["level"] == level], area, second["month"], known)
+        return _median_size(now - then - change)
+
+    return {
+        "count": len(second),
+        "median_error": error("tract", second["tract"]),
+        "baselines": {
+            "market_index": error("market", second["market"]),
+            "no_change": _median_size(change),
+        },
+    }
+
+
+def score_stability(index: pd.DataFrame, start: int) -> dict[str, float | None]:
+    """How much tracts' monthly changes jump about, and yearly growth is revised within a year."""
+    tracts = index.loc[index["level"] == "tract"]
+    last = tracts.drop_duplicates(["area", "month"], keep="last")
+    returns = last.pivot(index="month", columns="area", values="value").pct_change()
+    cells = last.loc[last["month"].between(start, tracts["known"].max() - 12)]
+
+    def growth(known: pd.Series) -> Floats:
+        area, month = cells["area"], cells["month"]
+        return log_as_known(tracts, area, month, known) - log_as_known(
+            tracts, area, month - 12, known
+        )
+
+    figures = {
+        "volatility": returns.loc[start:].rolling(3).std().mean().mean(),
+        "revision": pd.Series(np.abs(growth(cells["month"] + 12) - growth(cells["month"]))).mean(),
+    }
+    return {name: float(value) if np.isfinite(value) else None for name, value in figures.items()}
+
+
+def _tract_median_error(sales: pd.DataFrame, start: int) -> float | None:
+    """Valuing every home at the median price in its tract over the year before."""
+    errors = [np.empty(0)]
+    for month in sales.loc[sales["month"] >= start, "month"].unique():
+        sold = sales.loc[sales["month"] == month]
+        year = sales.loc[sales["month"].between(month - 12, month - 1)]
+        guess = (
+            sold["tract"]
+            .map(year.groupby("tract")["price"].median())
+            .fillna(year["price"].median())
+        )
+        errors.append((guess / sold["price"] - 1).to_numpy(dtype=float))
+    return _median_size(np.concatenate(errors))
+
+
+def score_market(
+    sales: pd.DataFrame, valuations: pd.DataFrame, index: pd.DataFrame, forecasts: pd.DataFrame
+) -> dict[str, Any]:
+    first, last = int(index["known"].min()), int(index["known"].max())
+    start = first + 1 + min(WARM_UP_MONTHS, (last - first) // 2)
+    valued = valuations.loc[valuations["month"] >= start]
+    columns = (
+        valued[name].to_numpy(dtype=float) for name in ("price", "estimate", "lower", "upper")
+    )
+    baselines = {"baselines": {"tract_median": _tract_median_error(sales, start)}}
+    return {
+        "scored_from": f"{start // 12:04d}-{start % 12 + 1:02d}",
+        "valuations": score_valuations(*columns) | baselines if len(valued) else None,
+        "pairs": score_pairs(sales, index, forecasts, start),
+        "stability": score_stability(index, start),
+    }

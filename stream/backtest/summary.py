@@ -1,0 +1,124 @@
+"""summary.json and report.html: a backtest's scores beside its baselines."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...report.backtest import render_report
+from ..batches import Reject
+from ..engine import Engine
+from ..forecasts import market_path
+from ..history import History
+from ..macro.backtest import score_market as score_forecasts
+from ..markets import Markets
+from ..months import month_label, month_of
+from ..status import VersionSummary
+from .scores import read_table, score_market
+
+
+def _sales_table(engine: Engine, as_of: int) -> pd.DataFrame:
+    """The sales that passed screening."""
+    ledger = engine.ledger
+    keys = (key for month in ledger.months() for key in ledger.month(month, as_of).keys)
+    sales = (sale for key in keys if (sale := ledger.standing(key, as_of)))
+    rows = [(s.key, s.property_id or "", s.date, month_of(s.date), s.price, s.tract) for s in sales]
+    columns = ["sale_id", "property_id", "date", "month", "price", "tract"]
+    return pd.DataFrame(rows, columns=columns).assign(market=engine.market)
+
+
+def _market_summary(engine: Engine, tables: Sequence[pd.DataFrame]) -> dict[str, Any]:
+    assert engine.latest is not None
+    first, last = engine.latest.version.model.first_month, engine.latest.as_of
+    account, own = (
+        engine.account(),
+        (table.loc[table["market"] == engine.market] for table in tables),
+    )
+    return {
+        "first_period": month_label(first),
+        "last_period": month_label(last),
+        "tracts": engine.latest.market,
+        "used": account.used,
+        "weighted_down": account.weighted_down,
+        **score_market(_sales_table(engine, last), *own),
+        "forecasts": score_forecasts(
+            engine.forecaster.ensemble, market_path(engine.board, first, last), last
+        ),
+    }
+
+
+def write_summary(
+    out: Path,
+    history: History,
+    rejects: list[Reject],
+    markets: Markets,
+    versions: list[VersionSummary],
+    series: dict[str, Any],
+    seconds: float,
+) -> dict[str, Any]:
+    tables = [read_table(out, name) for name in ("valuations", "index", "forecasts")]
+    by_market: dict[str, dict[str, Any]] = {
+        name: _market_summary(engine, tables)
+        | {"versions": [each.model_dump(mode="json") for each in versions if each.market == name]}
+        for name, engine in markets.engines.items()
+        if engine.latest is not None
+    }
+    rows = len(history.arrivals) + len(history.rejects)
+    counts = {
+        name: sum(each[name] for each in by_market.values()) for name in ("used", "weighted_down")
+    }
+    summary = {
+        "rows": rows,
+        **counts,
+        "rejected": len(rejects),
+        "withdrawals": rows - len(rejects) - sum(counts.values()),
+        "rejected_by_code": dict(Counter(reject.code for reject in rejects).most_common()),
+        "markets": by_market,
+        "series": series,
+        "seconds": round(seconds, 1),
+    }
+    (out / "summary.json").write_text(
+        json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8"
+    )
+    (out / "report.html").write_text(
+        render_report(summary, list(headlines(summary))), encoding="utf-8"
+    )
+    return summary
+
+
+def _percent(share: float | None) -> str:
+    return "unknown" if share is None else f"{share:.1%}"
+
+
+def headlines(summary: dict[str, Any]) -> Iterator[str]:
+    if summary["rows"]:
+        names = "used", "weighted_down", "rejected", "withdrawals"
+        counts = (f"{summary[name]} {name.replace('_', ' ')}" for name in names if summary[name])
+        yield f"{summary['rows']} rows: {', '.join(counts)}."
+    for name, market in summary["markets"].items():
+        span = f"{market['first_period']} to {market['last_period']}"
+        yield f"{name}: {market['tracts']} tracts, {span}, scored from {market['scored_from']}."
+        if valuations := market["valuations"]:
+            ours, theirs = valuations["overall"], valuations["baselines"]
+            yield (
+                f"  Valuations are off by a median {_percent(ours['median_ape'])}; "
+                f"tract medians, by {_percent(theirs['tract_median'])}. "
+                f"The 90% intervals hold {_percent(ours['coverage_90'])} of prices."
+            )
+        if (pairs := market["pairs"])["count"]:
+            yield (
+                f"  On {pairs['count']} resales the tract index is off by a median "
+                f"{_percent(pairs['median_error'])}; the market's, by "
+                f"{_percent(pairs['baselines']['market_index'])}; no change, by "
+                f"{_percent(pairs['baselines']['no_change'])}."
+            )
+    for name, horizons in summary["series"]["targets"].items():
+        for horizon, score in horizons.items():
+            if score["count"] and score["msfe_ratio"] is not None:
+                yield (
+                    f"{name}, {horizon} ahead: {score['msfe_ratio']:.3f} of an AR(1)'s squared "
+                    f"error; the 90% intervals hold {_percent(score['coverage'])}."
+                )

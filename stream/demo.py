@@ -1,0 +1,94 @@
+"""A simulated city, streamed through a real daemon by way of its inbox."""
+
+import itertools
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ..models.simulation import FEATURES, City, CityPlan, simulate_city
+from ..state.errors import TractwiseError
+from .daemon import Daemon
+from .messages import Sale, encode_event
+from .months import month_label, month_of, parse_month
+from .settings import Settings
+from .simulation import city_sales
+from .status import read_status
+from .updates import IndexUpdate
+
+MARKET = "demo"
+# These months arrive at once, so that there is an index to look at straight away.
+HISTORY_MONTHS = 36
+
+
+class Scene(NamedTuple):
+    market: IndexUpdate
+    truth: float
+    fastest: IndexUpdate  # the tracts that have grown most and least in a year
+    slowest: IndexUpdate
+
+
+class Demo:
+    def __init__(
+        self, settings: Settings, folder: Path, months: int, seed: int, stopping: threading.Event
+    ) -> None:
+        self.city: City = simulate_city(CityPlan(months=HISTORY_MONTHS + months), seed)
+        self.seed, self.stopping = seed, stopping
+        self.folder, self.inbox = folder, folder / "inbox"
+        own = {
+            "state": folder,
+            "inbox": self.inbox,
+            "kafka": None,
+            "features": FEATURES,
+            "categorical": (),
+        }
+        self.daemon = Daemon(settings.model_copy(update=own | {"publish_seconds": 0}), stopping)
+        self._thread = threading.Thread(target=self.daemon.run, name="daemon")
+        self._thread.start()
+        self._read_to = 0
+        self._latest: dict[tuple[str, str, str], IndexUpdate] = {}
+
+    def scenes(self) -> Iterator[Scene]:
+        """Send each month's records, and yield once the daemon has published them."""
+        first, sent = int(self.city.sales.month[0]), 0
+
+        def delivery(sale: Sale) -> int:
+            return max(month_of(sale.recorded_at or sale.date), first + HISTORY_MONTHS - 1)
+
+        for month, sales in itertools.groupby(city_sales(self.city, MARKET, self.seed), delivery):
+            lines = [encode_event(sale) + "\n" for sale in sales]
+            (self.inbox / f"{month_label(month)}.jsonl").write_text(
+                "".join(lines), encoding="utf-8"
+            )
+            sent += len(lines)
+            while not self._has_published(sent):
+                if not self._thread.is_alive() and not self.stopping.is_set():
+                    raise TractwiseError("the daemon has stopped")
+                if self.stopping.wait(0.1):
+                    return
+            yield self._scene(month_label(month))
+
+    def _has_published(self, sales: int) -> bool:
+        status = read_status(self.daemon.store)
+        for market in status.markets:
+            if market.model is None and (failed := market.last_refit):
+                raise TractwiseError(f"the first fit failed: {failed.detail}")
+        is_done = status.sales == sales and all(market.index for market in status.markets)
+        return is_done and status.outbox == 0
+
+    def _scene(self, period: str) -> Scene:
+        """From index.jsonl, as a subscriber sees it."""
+        with (self.folder / "index.jsonl").open("rb") as file:
+            file.seek(self._read_to)
+            for line in itertools.takewhile(lambda line: line.endswith(b"\n"), file):
+                update = IndexUpdate.model_validate_json(line)
+                self._latest[update.level, update.area, update.period] = update
+                self._read_to += len(line)
+        tracts = [self._latest["tract", name, period] for name in self.city.tracts]
+        tracts.sort(key=lambda update: update.yearly_change or 0.0)
+        truth = self.city.true_market()[parse_month(period) - int(self.city.sales.month[0])]
+        return Scene(self._latest["market", MARKET, period], float(truth), tracts[-1], tracts[0])
+
+    def close(self) -> None:
+        self.stopping.set()
+        self._thread.join()

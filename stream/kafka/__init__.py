@@ -1,0 +1,1 @@
+"""Kafka: topics, input, output, and the clients of `replay` and `subscribe`."""

@@ -1,0 +1,105 @@
+"""kafka-python's clients as tractwise sets them up, and the topics that they need."""
+
+# pyright's bundled stubs describe kafka-python 2, which lacks several calls made here.
+# pyright: reportCallIssue=false, reportAttributeAccessIssue=false, reportArgumentType=false
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+
+from ...state.errors import TractwiseError
+from ..settings import BadSetting, Settings
+
+CONNECT_MS, REQUEST_MS = 3000, 10_000
+DELIVERY_SECONDS = 30
+
+
+class BrokerError(TractwiseError):
+    pass
+
+
+def _connection(settings: Settings) -> dict[str, Any]:
+    if settings.kafka is None:
+        raise BadSetting("--kafka HOST:PORT is needed")
+    return {
+        "bootstrap_servers": settings.kafka.split(","),
+        "client_id": "tractwise",
+        "bootstrap_timeout_ms": CONNECT_MS,
+        "request_timeout_ms": REQUEST_MS,
+        "reconnect_backoff_max_ms": 2000,
+        "metrics_enabled": False,
+    }
+
+
+def open_admin(settings: Settings) -> KafkaAdminClient:
+    connection = _connection(settings)
+    del connection["metrics_enabled"]
+    return KafkaAdminClient(**connection)
+
+
+def open_consumer(settings: Settings, group: str | None = None) -> KafkaConsumer:
+    return KafkaConsumer(
+        **_connection(settings),
+        group_id=group,
+        enable_auto_commit=False,
+        auto_offset_reset="none",  # The default skips to the end when an offset has expired.
+        isolation_level="read_committed",
+        allow_auto_create_topics=False,
+        fetch_max_wait_ms=200,
+    )
+
+
+def open_producer(settings: Settings) -> KafkaProducer:
+    """Idempotent and acknowledged by all replicas, which are kafka-python's defaults."""
+    return KafkaProducer(
+        **_connection(settings),
+        allow_auto_create_topics=False,
+        linger_ms=20,
+        batch_size=256 * 1024,
+        max_block_ms=REQUEST_MS,
+        delivery_timeout_ms=1000 * DELIVERY_SECONDS,
+    )
+
+
+def send_all(producer: KafkaProducer, messages: Iterable[tuple[str, str, str]]) -> None:
+    """Send (topic, key, value) triples, and raise unless the broker has every one of them."""
+    futures = [producer.send(topic, value.encode(), key.encode()) for topic, key, value in messages]
+    producer.flush(DELIVERY_SECONDS)
+    for future in futures:
+        future.get(0)
+
+
+def create_topics(admin: KafkaAdminClient, settings: Settings) -> None:
+    """Create those that are missing, with the broker's own replication factor."""
+    names = settings.topics
+    compacted = {"num_partitions": 1, "configs": {"cleanup.policy": "compact"}}
+    wanted = {
+        names.sales: {"num_partitions": names.partitions},
+        names.macro: {"num_partitions": 1, "configs": {"retention.ms": "-1"}},
+        names.index: compacted,
+        names.forecasts: compacted,
+        names.rejected: {"num_partitions": 1},
+    }
+    existing = set(admin.list_topics())
+    if missing := {name: options for name, options in wanted.items() if name not in existing}:
+        for topic in admin.create_topics(missing, raise_errors=False)["topics"]:
+            if topic["error_code"] not in (0, TopicAlreadyExistsError.errno):
+                raise for_code(topic["error_code"])(f"creating topic {topic['name']}")
+        admin.wait_for_topics(list(missing))
+
+
+def ensure_topics(settings: Settings) -> None:
+    with contextlib.closing(open_admin(settings)) as admin:
+        create_topics(admin, settings)
+
+
+@contextlib.contextmanager
+def explained(settings: Settings) -> Iterator[None]:
+    """For commands that do not wait for a broker."""
+    try:
+        yield
+    except KafkaError as error:
+        raise BrokerError(f"Kafka at {settings.kafka} cannot be used: {error}") from None

@@ -1,0 +1,43 @@
+"""Following the index topic."""
+
+# pyright's bundled stubs describe kafka-python 2, which lacks several calls made here.
+# pyright: reportCallIssue=false, reportAttributeAccessIssue=false, reportArgumentType=false
+
+import contextlib
+from collections.abc import Iterator
+
+from kafka.structs import TopicPartition
+
+from ..settings import Settings
+from ..updates import IndexUpdate
+from .clients import REQUEST_MS, BrokerError, ensure_topics, explained, open_consumer
+
+
+def follow(
+    settings: Settings, from_start: bool = True, until_end: bool = False
+) -> Iterator[IndexUpdate]:
+    """Each update once. With `until_end`, stop at what was there when this was called."""
+    topic = settings.topics.index
+    seen: dict[tuple[str, str, str, str], int] = {}
+    with explained(settings), contextlib.closing(open_consumer(settings)) as consumer:
+        if topic not in consumer.topics():
+            ensure_topics(settings)
+        partitions = [
+            TopicPartition(topic, number) for number in consumer.partitions_for_topic(topic)
+        ]
+        consumer.assign(partitions)
+        ends = consumer.end_offsets(partitions, REQUEST_MS)
+        starts = consumer.beginning_offsets(partitions, REQUEST_MS) if from_start else ends
+        for partition, start in starts.items():
+            consumer.seek(partition, start)
+        while not until_end or any((consumer.position(p) or 0) < end for p, end in ends.items()):
+            for record in (record for own in consumer.poll(500, 5000).values() for record in own):
+                try:
+                    update = IndexUpdate.model_validate_json(record.value)
+                except ValueError:
+                    where = f"{topic}:{record.partition} at {record.offset}"
+                    raise BrokerError(f"the message in {where} is not an index update") from None
+                key = update.market, update.level, update.area, update.period
+                if update.revision > seen.get(key, 0):
+                    seen[key] = update.revision
+                    yield update

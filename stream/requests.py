@@ -1,0 +1,49 @@
+"""Carrying out `tractwise refit` and `tractwise rollback`."""
+
+from ..state.errors import TractwiseError
+from ..state.store import Changes, Request, Store
+from .journal import load_version
+from .keeper import Keeper
+from .refits import Result
+from .status import VersionSummary
+
+
+def answered(request: Request, succeeded: bool, answer: str) -> Request:
+    return request._replace(succeeded=succeeded, answer=answer)
+
+
+def refit_answer(request: Request, result: Result) -> Request:
+    if result.candidate and result.outcome == "accepted":
+        return answered(
+            request, True, f"model version {result.candidate.version.number} is in service"
+        )
+    return answered(
+        request, False, f"the refit {result.outcome.replace('_', ' ')}: {result.detail}"
+    )
+
+
+def roll_back(request: Request, keeper: Keeper, store: Store, changes: Changes) -> Request:
+    try:
+        summary = _rollback_target(request.version, keeper, store)
+    except TractwiseError as error:
+        return answered(request, False, str(error))
+    keeper.serve(
+        changes, load_version(store, keeper.market, summary.version), summary, rollback=True
+    )
+    return answered(request, True, f"model version {summary.version} is in service again")
+
+
+def _rollback_target(wanted: int | None, keeper: Keeper, store: Store) -> VersionSummary:
+    serving = keeper.status.model.version if keeper.status.model else 0
+    summaries = map(VersionSummary.model_validate_json, store.model_summaries(keeper.market))
+    others = {each.version: each for each in summaries if each.accepted and each.version != serving}
+    if wanted is None:
+        wanted = max((number for number in others if number < serving), default=None)
+    if wanted not in others or wanted is None:
+        choices = ", ".join(map(str, others)) or "none"
+        raise TractwiseError(f"there is no such earlier version; those that could serve: {choices}")
+    if missing := set(others[wanted].features).difference(keeper.engine.ledger.features):
+        raise TractwiseError(
+            f"version {wanted} needs the feature {min(missing)!r}: add it to the settings"
+        )
+    return others[wanted]

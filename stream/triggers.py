@@ -1,0 +1,55 @@
+"""When a market's model is fitted again."""
+
+from typing import NamedTuple
+
+from .engine import Engine, Tally
+from .settings import RefitSettings
+from .versions import fit_settings
+
+# Sales too old to be revised at once call for a refit from this share of those fitted, and count.
+BACKFILL_SHARE, BACKFILL_SALES = 0.02, 50
+# Drift is measured over three months, so it says nothing about a model younger than that.
+DRIFT_MONTHS = 3
+
+
+class Attempt(NamedTuple):
+    """Where the market stood at its last refit, whether or not that model went into service."""
+
+    last_month: int
+    months: int
+    tally: Tally
+    fitted_under: str
+
+
+def attempt_now(engine: Engine, months: range) -> Attempt:
+    return Attempt(months[-1], len(months), engine.tally, fit_settings(engine.settings))
+
+
+def scheduled(engine: Engine, last: Attempt | None, settings: RefitSettings) -> bool:
+    """At once, then whenever history has grown by half, and at least every `every_months`."""
+    if engine.open_month is None or last is None:
+        return engine.open_month is not None
+    wait = min(settings.every_months, max(last.months // 2, 1)) if engine.version else 1
+    return engine.open_month - 1 - last.last_month >= wait
+
+
+def refit_reason(engine: Engine, last: Attempt | None, settings: RefitSettings) -> str | None:
+    if scheduled(engine, last, settings):
+        return "schedule" if engine.version else "first"
+    if last is None or engine.open_month is None:
+        return None
+    if last.fitted_under != fit_settings(engine.settings):
+        return "settings"
+    if settings.lockstep or engine.version is None:
+        return None
+    fitted = engine.version.sales
+    if engine.tally.backfilled - last.tally.backfilled >= max(
+        BACKFILL_SALES, BACKFILL_SHARE * fitted
+    ):
+        return "backfill"
+    if engine.tally.accepted - last.tally.accepted >= min(settings.after_sales, fitted):
+        return "sales"
+    is_drifting = engine.quality is not None and engine.quality.drift > settings.drift
+    return (
+        "drift" if is_drifting and engine.open_month - 1 - last.last_month >= DRIFT_MONTHS else None
+    )
