@@ -16,7 +16,7 @@ from .console import start_logging
 from .options import with_settings
 from .run import stop_on_signals
 
-HEADING = "\nmonth     index  90% interval    truth  yearly  sales  model  best tract    worst tract"
+HEADING = "\nmonth     index  90% interval    truth  yearly  sales  model  best tract    worst"
 
 Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same city.")]
 
@@ -25,9 +25,7 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the s
 def demo(
     settings: Settings,
     months: Annotated[int, Option(min=1, max=84, metavar="N", help="Months to stream.")] = 18,
-    seed: HEADING = "\nmonth     index  90% interval    truth  yearly  sales  model  best tract    worst tract"
-
-Seed = 1,
+    seed: Seed = 1,
 ) -> None:
     """Stream a simulated city through the daemon, and print its index as it moves.
 
@@ -78,9 +76,7 @@ def simulate(
         float, Option(min=0.05, max=500, metavar="N", help="Sales a tract and month.")
     ] = 4.0,
     market: Annotated[str, Option(metavar="NAME", help="The market's name.")] = "simulated",
-    seed: HEADING = "\nmonth     index  90% interval    truth  yearly  sales  model  best tract    worst tract"
-
-Seed = 1,
+    seed: Seed = 1,
 ) -> None:
     """Write the sales of a simulated city, with the features living_sqft, age and kind.
 

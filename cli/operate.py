@@ -100,9 +100,7 @@ def status(
             for code, count in found.rejected_by_code.items():
                 print(f"  rejected {count}: {code}")
             for series in found.macro:
-                print(
-                    f"  series {series.series}: {series.state} ({series.latest_period or 'no data'})"
-                )
+                print(f"  {series.series}: {series.state} ({series.latest_period or 'no data'})")
             for market in found.markets:
                 print("\n".join(_market_lines(market)))
 
