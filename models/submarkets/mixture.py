@@ -19,7 +19,7 @@ BINS = 150  # of equal count, cut again by as many of equal width
 LEAST_SUPPORT = 24.0
 # No component is narrower than this share of the values' standard deviation.
 LEAST_WIDTH = 0.03
-TOLERANCE, MOST_STEPS = 1e-3, 500
+TOLERANCE, MOST_STEPS, TRIAL_STEPS = 1e-3, 500, 5
 
 
 class Mixture(NamedTuple):
@@ -99,28 +99,37 @@ def update_components(bins: Bins, mixture: Mixture, density: Floats, floor: floa
     return message_length(share, sales, np.sum(bins.sales * np.log(share @ density)))
 
 
-def fit_mixture(values: Floats, rng: np.random.Generator) -> Mixture:
-    """Start with too many components, drop the smallest in turn, and keep the shortest message.
+def _settle(bins: Bins, start: Mixture, floor: float, steps: int) -> tuple[float, Mixture]:
+    """The message length after up to `steps` rounds, and the survivors in order of their means."""
+    mixture = Mixture(start.share / start.share.sum(), start.mean.copy(), start.variance.copy())
+    density = np.array([_density(bins, *component) for component in zip(*start[1:], strict=True)])
+    length = np.inf
+    for _ in range(steps):
+        before, length = length, update_components(bins, mixture, density, floor)
+        if abs(before - length) < TOLERANCE:
+            break
+    alive = np.flatnonzero(mixture.share)
+    order = alive[np.argsort(mixture.mean[alive])]
+    return length, Mixture._make(column[order] for column in mixture)
 
-    The components come back in order of their means.
+
+def _shortest(found: list[tuple[float, Mixture]]) -> Mixture:
+    return min(found, key=lambda entry: entry[0])[1]
+
+
+def fit_mixture(values: Floats, rng: np.random.Generator) -> Mixture:
+    """Start with too many components, drop one at a time, and keep the shortest message.
+
+    The one dropped is the one least missed. The smallest may be real while a large one is split.
     """
     bins, spread = gather(values), max(float(values.var()), 1e-10)
-    count = int(np.clip(len(values) // (2 * LEAST_SUPPORT), 1, MOST_COMPONENTS))
+    floor = LEAST_WIDTH**2 * spread
+    count = int(np.clip(len(values) // LEAST_SUPPORT, 1, MOST_COMPONENTS))
     means = np.quantile(values, (np.arange(count) + rng.random(count)) / count)
-    mixture = Mixture(np.full(count, 1 / count), means, np.full(count, spread / 10))
-    density = np.array([_density(bins, mean, spread / 10) for mean in means])
-    found: list[tuple[float, Mixture]] = []
-    while True:
-        length = np.inf
-        for _ in range(MOST_STEPS):
-            before = length
-            length = update_components(bins, mixture, density, LEAST_WIDTH**2 * spread)
-            if abs(before - length) < TOLERANCE:
-                break
-        alive = np.flatnonzero(mixture.share)
-        order = alive[np.argsort(mixture.mean[alive])]
-        found.append((length, Mixture._make(column[order] for column in mixture)))
-        if len(alive) == 1:
-            return min(found, key=lambda entry: entry[0])[1]
-        mixture.share[alive[mixture.share[alive].argmin()]] = 0
-        mixture.share[:] /= mixture.share.sum()
+    start = Mixture(np.ones(count), means, np.full(count, spread / 10))
+    found = [_settle(bins, start, floor, MOST_STEPS)]
+    while len((last := found[-1][1]).share) > 1:
+        fewer = [Mixture._make(np.delete(c, m) for c in last) for m in range(len(last.share))]
+        start = _shortest([_settle(bins, mixture, floor, TRIAL_STEPS) for mixture in fewer])
+        found.append(_settle(bins, start, floor, MOST_STEPS))
+    return _shortest(found)
