@@ -20,8 +20,8 @@ MAX_UNPACKED_BYTES = 16 * 1024 * MIB  # All sales in England and Wales since 199
 MAX_PACKING_RATIO = 200  # Registers compress about tenfold; decompression bombs a thousandfold.
 PACKING_RATIO_FROM_BYTES = 16 * MIB  # Below this size any ratio is harmless.
 MAX_IN_MEMORY_BYTES = 512 * MIB  # What cannot be streamed: a workbook, a row group, a GeoJSON file.
-MAX_WORKBOOK_MEMORY = 2 * 1024 * MIB  # A full sheet of a million rows by 25 columns fits.
-MAX_WORKBOOK_SECONDS = 600  # Such a sheet takes about a minute.
+MAX_WORKBOOK_MEMORY = 2 * 1024 * MIB  # A cell takes about 70 bytes: room for some 20 million.
+MAX_WORKBOOK_SECONDS = 600  # That many cells take under a minute.
 MAX_PARQUET_ROWS = 200_000_000  # A few bytes of Parquet can claim any number of rows.
 MAX_TEXT_FILE_BYTES = 4 * MIB  # A config or a preset is a page of text.
 

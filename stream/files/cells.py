@@ -8,10 +8,11 @@ from typing import Any
 from ..limits import MAX_NUMBER
 from .numerals import parse_number
 from .options import DecimalMark
-from .rows import MISSING, Cell, cell_text
+from .rows import MISSING, Cell, cell_text, is_missing_word
 
 # What spreadsheets make of a long id. Short codes with more zeros, such as 101.00, are tracts.
 _WHOLE = re.compile(r"([0-9]+)[.,]0|([0-9]{6,})[.,]0+")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([,\s][0-9]{3})+|[1-9][0-9]{0,2}(\.[0-9]{3}){2,}")
 _SCIENTIFIC = re.compile(r"([1-9])(?:[.,]([0-9]+))?[eE]\+([0-9]{1,2})")
 _SHIELDED = re.compile(r"""'('*[-=+@].*|[0-9]+)|="([^"]*)\"""", re.DOTALL)
 _LOST_DIGITS = "a spreadsheet has rounded this id; export it again with the column as text"
@@ -48,6 +49,8 @@ def read_id(cell: Cell) -> str:
         return ""
     if found := _WHOLE.fullmatch(cell):
         return found[1] or found[2]
+    if _GROUPED.fullmatch(cell):
+        return re.sub(r"\D", "", cell)
     if found := _SCIENTIFIC.fullmatch(cell):
         if len(found[2] or "") != int(found[3]):
             raise ValueError(_LOST_DIGITS)
@@ -61,12 +64,9 @@ def read_degrees(cell: Cell) -> float:
 
 
 def read_text_feature(cell: Cell) -> Cell:
-    """A cell of a column of words, where "None" is a word like any other."""
     if not isinstance(cell, str):
         return cell
-    if cell.lower() in MISSING and cell.lower() != "none":
-        return ""
-    return unshield(cell.replace("\xa0", " "))
+    return "" if is_missing_word(cell) else unshield(cell.replace("\xa0", " "))
 
 
 def read_number_feature(decimal: DecimalMark, cell: Cell) -> Cell:

@@ -117,9 +117,10 @@ def _guess(name: str, cells: list[bytes]) -> str:
         best = from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
         if best is not None and best.coherence >= 0.3:
             return best.encoding
-    example = misfits["cp1252"][0][:40]
+    example = misfits["cp1252"][0][:20]
+    others = [page for page in _OTHER_SCRIPTS if "\ufffd" not in sample.decode(page, "replace")]
     readings = ", ".join(
-        f"{example.decode(page, 'replace')!r} in {page}" for page in fitting or [*_LATIN, "cp1251"]
+        f"{example.decode(page, 'replace')!r} in {page}" for page in fitting or _LATIN + others
     )
     raise UnreadableFile(
         f"{name}: the text is not UTF-8, and its code page is unclear: one cell is {readings}. "

@@ -75,23 +75,25 @@ class Survey:
         numeric = {name: column for name, column in self._numbers.items() if column.is_numeric}
         shown = Counter[DecimalMark](mark for c in numeric.values() if (mark := c.evident))
         elsewhere = verdict(shown)
+        of_price: DecimalMark | None = None
         if price := self._numbers.get("price"):
             mark = options.decimal or price.evident_for_money(elsewhere or preset.decimal)
             if mark is None and price.has_marks:
                 raise price.refusal(self._where("price"))
             decided.readers["price"] = partial(parse_number, decimal=mark or ".")
             decided.notes["price"] = _describe(price, mark or ".")
-            if price.has_marks and not shown:
-                elsewhere = mark
+            of_price = mark if price.has_marks and not shown else None
         # Where the decimal mark is a comma, programs do not separate cells with one.
-        by_format = "." if self._table.separator in (",", None) and not shown else None
-        fallback = elsewhere or preset.decimal or by_format
+        of_format = "." if self._table.separator in (",", None) and not shown else None
         for name in self._features:
             if column := numeric.get(name):
+                # That a price has thousands is reason to find them here too, but not decimals.
+                alike = of_price if of_price and not column.has_open(of_price) else None
+                fallback = elsewhere or alike or preset.decimal or of_format
                 mark = options.decimal or column.decide(self._where(name), fallback)
                 decided.readers[name] = partial(read_number_feature, mark)
                 decided.notes[name] = _describe(column, mark)
-            elif self._numbers[name].others:
+            elif not self._numbers[name].is_empty:
                 decided.readers[name], decided.notes[name] = read_text_feature, "text"
             else:
                 decided.notes[name] = "empty"

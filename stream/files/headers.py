@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..limits import MAX_ID_CHARS, MAX_TITLE_ROWS
-from .preset import Preset
+from .preset import Preset, preset_names
 from .rows import Cell, Row, UnreadableFile, cell_text, listing
 
 REQUIRED = ("date", "price", "tract")
@@ -188,9 +188,10 @@ class Matcher:
             return
         advice = ""
         if len(absent) == len(REQUIRED):
-            advice = f" If it has no header row in its first {MAX_TITLE_ROWS} rows, use a --preset."
+            advice = f" With no header row in its first {MAX_TITLE_ROWS} rows, it needs a --preset."
         elif "tract" in absent:
             advice = " Any area serves as the tract; so do coordinates with --areas FILE.geojson."
+        advice += f" There are presets for {', '.join(preset_names())}."
         raise _missing(name, header, f"no column for {' or '.join(absent)}", absent[0], advice)
 
 
@@ -202,6 +203,8 @@ def _first_wide(rows: list[Row]) -> Row:
 
 def _feature_name(theirs: str, used: Mapping[str, int]) -> str:
     """Snake case, and unlike any other name. Empty for a column with no name: a row counter."""
+    if theirs.isalnum():
+        theirs = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", theirs)
     name = base = "_".join(_words(theirs))[: MAX_ID_CHARS - 10]
     if re.fullmatch(r"(unnamed_\d+)?", name):
         return ""

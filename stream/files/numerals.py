@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from .options import DecimalMark
-from .rows import Cell, UnreadableFile, is_missing
+from .rows import Cell, UnreadableFile, is_missing, is_missing_word
 from .verdicts import verdict
 
 _OTHER: dict[DecimalMark, DecimalMark] = {".": ",", ",": "."}
@@ -67,6 +67,7 @@ class NumberColumn:
 
     def __init__(self) -> None:
         self.numbers = self.others = 0
+        self.is_empty = True
         self._votes: Counter[DecimalMark] = Counter()
         self._examples: dict[DecimalMark, str] = {}
         # Cells such as 1.234, which read either way, by the mark that they have.
@@ -76,6 +77,7 @@ class NumberColumn:
 
     def observe(self, cells: Iterable[Cell]) -> None:
         for cell, count in Counter(cells).items():
+            self.is_empty = self.is_empty and is_missing_word(cell)
             if not isinstance(cell, str) or cell.isdigit():
                 self.numbers += count
             elif not is_missing(cell):
@@ -108,6 +110,10 @@ class NumberColumn:
     def evident(self) -> DecimalMark | None:
         """The mark that the column shows by itself."""
         return verdict(self._votes)
+
+    def has_open(self, mark: DecimalMark) -> bool:
+        """Whether `mark` as the decimal one would give some cell three decimals, not thousands."""
+        return mark in self._open
 
     def evident_for_money(self, elsewhere: DecimalMark | None) -> DecimalMark | None:
         """The same for prices, which seldom have three decimals; `elsewhere` is the file's mark."""

@@ -58,6 +58,11 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in MISSING
 
 
+def is_missing_word(cell: Cell) -> bool:
+    """The same in a column of words, where "None" is an answer like any other."""
+    return is_missing(cell) and str(cell).lower() != "none"
+
+
 def cell_text(cell: Cell) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 

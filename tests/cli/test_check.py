@@ -188,7 +188,8 @@ def test_the_report_accounts_for_every_row_screening_included(run):
         b"6,t,2014-03-01,250000,\n"
     ).stdout
     assert re.search(r"Rows +8\n +1 +usable.*\n +1 +withdrawals\n +2 +repeated.*\n +4 +rej", report)
-    for code, row in dict(quick_flip=4, nominal_price=5, future_date=6, missing_field=9).items():
+    rows = {"quick_flip": 4, "nominal_price": 5, "future_date": 6, "missing_field": 9}
+    for code, row in rows.items():
         assert f"{code}: 1\n  row {row}: " in report
 
 

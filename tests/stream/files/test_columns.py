@@ -145,6 +145,13 @@ def test_a_feature_takes_the_mark_of_the_other_columns_or_is_refused(read):
         read(file.format("2"))
 
 
+def test_thousands_in_the_price_show_thousands_in_a_feature_but_not_decimals(read):
+    file = "date;price;tract;lot\n2014-03-01;$250,000;A;{}\n"
+    assert read(file.format("2,615"))[0].event.features == {"lot": 2615}
+    with pytest.raises(UnreadableFile, match="column 'lot'"):
+        read(file.format("2.615"))
+
+
 def test_points_in_coordinates_do_not_shrink_prices_a_thousandfold(read):
     with pytest.raises(UnreadableFile, match="column 'price'"):
         read("date;price;tract;latitude\n2014-03-01;250.000;A;52.52\n")

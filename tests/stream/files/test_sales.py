@@ -69,6 +69,7 @@ def test_short_rows_are_read_with_a_warning(read, caplog):
     [
         *[("53033000100.0", "53033000100"), ("06075010100", "06075010100"), ("101.00", "101.00")],
         *[('="0607"', "0607"), ("5.3033000101E+10", "53033000101"), ("12E3", "12E3")],
+        *[('"53,033,000,100"', "53033000100"), ("5 180", "5180"), ("114 55", "114 55")],
     ],
 )
 def test_ids_stay_text(read, cell, tract):
@@ -109,7 +110,7 @@ def test_the_market_option_fills_in_only_where_a_row_names_none(read):
 
 def test_columns_and_features_are_matched_loosely(read):
     [item] = read(
-        "SALE DATE,Price (€),Post Code,Living SqFt,BDRMS,Year Built,Cellar,Lot\n"
+        "SALE DATE,Price (€),Post Code,Living SqFt,BDRMS,YearBuilt,Cellar,Lot\n"
         "2014-03-01,9,0120,1800,3,1950,None,n/a\n",
         features=["livingSqft", "beds"],
         columns={"tract": "postcode", "beds": "bdrms"},
