@@ -152,7 +152,8 @@ class Chain:
         """Try each proposal in turn. Takes and returns the current draw's log likelihood terms."""
         for propose in proposals:
             step = self._steps[stage, propose]
-            draw, log_ratio = propose(self.draw, step * self.rng.standard_normal(), self.priors)
+            # Heavy tails cross the plateaus near a = 1 and near zero variance in a few strides.
+            draw, log_ratio = propose(self.draw, step * self.rng.laplace(), self.priors)
             proposed = likelihood(draw)
             acceptance = math.exp(min(log_ratio + float(proposed.sum() - terms.sum()), 0.0))
             if self.rng.random() < acceptance:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from tractwise.models.clusters.tract_filter import Cells, Dynamics
 
@@ -39,6 +40,13 @@ class Dense:
         seen = precision > 0
         covariance = covariance[np.ix_(seen, seen)] + np.diag(1 / precision[seen])
         return seen, self.cells.mean[members].ravel()[seen], covariance
+
+    def smoothed(self, members):
+        """The posterior mean of a cluster's states, (T, tracts)."""
+        seen, values, covariance = self.observed(members)
+        design = self.factor_design(members)
+        prior = design @ design.T + block_diag(*map(self.own_covariance, members))
+        return (prior[:, seen] @ np.linalg.solve(covariance, values)).reshape(len(members), -1).T
 
     def log_likelihood(self, members, factor=None):
         """Without the constant that the kernels omit; the factor is integrated out if not given."""

@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from paper_clusters import PAPER_LABELS, PAPER_MONTHS, TABLE_2, score, simulate
+from paper_clusters import OWN_SD, PAPER_LABELS, PAPER_MONTHS, TABLE_2, score, simulate
 
 from tractwise.models.clusters import Draw, SamplerSettings, carry_over, sample_clusters
+from tractwise.models.clusters.emissions import monthly_cells, summarise
+from tractwise.models.clusters.tract_filter import Dynamics
 
 SHORT = SamplerSettings(sweeps=24, burn_in=8, kept=5)
 
@@ -39,13 +41,22 @@ def test_the_papers_simulations_are_reproduced(persistence, loading, paper_gain)
     assert loading < 0.1 or scores.hamming <= 0.05
 
 
-def test_levels_slopes_and_weighted_noise_are_told_apart_from_the_states(city):
+def test_levels_slopes_and_weighted_noise_are_told_apart_from_the_states(dense):
+    # Only mean reversion tells a level from a lasting state, and that takes years to show.
+    city = simulate(0.9, 0.1, np.repeat([0, 1], 5), months=120, seed=0)
     rng, sales = np.random.default_rng(1), city.sales
     weight = np.where(rng.random(len(sales.value)) < 0.3, 0.05, 1.0)
     value = sales.value + rng.normal(0, 0.5, 10)[sales.tract]
     value += rng.normal(0, 0.115 * np.sqrt(1 / weight - 1))
-    found = fit(sales._replace(value=value, weight=weight), 0, (), 0.25, sweeps=150, burn_in=50)
-    assert np.sqrt(np.mean((found.states - city.states) ** 2)) < 0.3 * city.states.std()
+    sales = sales._replace(value=value, weight=weight)
+    found = fit(sales, level_variance=0.25, sweeps=150, burn_in=50)
+    truth = replace(
+        dense(),
+        cells=monthly_cells(summarise(sales, 0.25), city.slopes, np.full(10, 0.115**2)),
+        dynamics=Dynamics(city.persistence, city.loading, OWN_SD**2),
+    )
+    best = np.hstack([truth.smoothed(members) for members in np.arange(10).reshape(2, 5)])
+    assert np.linalg.norm(found.states - city.states) < 1.1 * np.linalg.norm(best - city.states)
     assert np.median(found.noise) ** 0.5 == pytest.approx(0.115, rel=0.1)
     assert np.abs(found.slopes - city.slopes).mean() < 0.015
 
@@ -112,7 +123,7 @@ def test_a_start_survives_new_tracts_and_other_covariates(city, posterior, covar
         value=sales.value - dropped, covariates=sales.covariates[:, :covariates], tracts=12
     )
     start = [carry_over(draw, np.r_[np.arange(10), -1, -1]) for draw in posterior.last]
-    found = fit(sales, start=start)
+    found = fit(sales, start=start, level_variance=0.0)
     assert found.slopes.shape == (12, covariates)
     assert np.corrcoef(found.states[:, :10].ravel(), city.states.ravel())[0, 1] > 0.9
 
