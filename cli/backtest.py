@@ -11,7 +11,7 @@ from .console import progress, start_logging
 from .options import with_settings
 
 
-@with_settings("features", files=True)
+@with_settings("features", "map", files=True)
 def backtest(
     settings: Settings,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],

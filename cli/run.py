@@ -18,7 +18,7 @@ def stop_on_signals() -> threading.Event:
     return stopping
 
 
-@with_settings("state", "inbox", "kafka", "host", "port", "features", files=True)
+@with_settings("state", "inbox", "kafka", "host", "port", "features", "map", files=True)
 def run(
     settings: Settings,
     accept_gap: Annotated[

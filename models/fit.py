@@ -117,8 +117,9 @@ def _fit_independent(
     adjusted = pricing.adjust(sales, tract)
 
     typical, factors = tract_means(tract, sales.log_price - value, weight), no_factors(len(names))
+    positions = tract_centres(sales.homes.position, tract)
     if options.shared_factors:
-        centres = tract_centres(to_kilometres(sales.homes.position, pricing.centre), tract)
+        centres = to_kilometres(positions, pricing.centre)
         factors = shared_factors(level + typical, centres, np.bincount(tract).astype(np.float64))
     market = Market(float(month_effect[0]), Dynamics(), factors)
     levels = levels_of(level[None], np.array([np.bincount(tract, weight / adjusted.noise)], float))
@@ -136,7 +137,7 @@ def _fit_independent(
     )
     months = by_month(pricing.adjust(sales, tract), sales.month, span)
     filters, cells = fit_filters(filters.market, filters.levels, months)
-    return IndexModel(span.start, span[-1], names, pricing, filters, typical), cells
+    return IndexModel(span.start, span[-1], names, pricing, filters, typical, positions), cells
 
 
 def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group, ...]:

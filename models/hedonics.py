@@ -58,6 +58,16 @@ class Term:
         shape = (count, len(self.coefficients))
         return sparse.csr_array((entries, columns, 2 * np.arange(count + 1)), shape=shape)
 
+    def doubt_about(self, value: float | str) -> str | None:
+        """Why this value is not priced as it was given."""
+        if not len(self.knots):
+            label = value if isinstance(value, str) else f"{value:.15g}"
+            return None if label in self.levels else f"{label!r} is too rare to have an effect"
+        if isinstance(value, str):
+            return f"{value!r} is not a number, and counts as missing"
+        nearest = float(np.clip(value, self.knots[0], self.knots[-1]))
+        return None if value in (0, nearest) else f"{value:g} is extreme, and counts as {nearest:g}"
+
     def penalty(self) -> Floats:
         """The prior precision of the coefficients: small effects, and curves that bend little."""
         size = len(self.coefficients)

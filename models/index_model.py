@@ -37,6 +37,7 @@ class IndexModel:
     pricing: Pricing
     filters: Filters
     typical: Floats  # (tracts,) what the average home sold there adds to the tract's log price
+    positions: Floats  # (tracts, 2) the median latitude and longitude of its sales, or NaN
     groups: tuple[Group, ...] = ()  # the market first
     clusters: Clusters | None = None
     history: HomeHistory = HomeHistory()

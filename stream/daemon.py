@@ -85,7 +85,9 @@ class Daemon:
             for each in (*self.sources, refits):
                 stack.callback(each.close)
 
-            app = create_app(self.store, self.metrics.registry, self.unhealthy, self.unready)
+            app = create_app(
+                settings, self.store, self.metrics.registry, self.unhealthy, self.unready
+            )
             self.http = stack.enter_context(
                 contextlib.closing(HttpServer(app, settings.host, settings.port))
             )

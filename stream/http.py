@@ -10,7 +10,7 @@ from fastapi.responses import PlainTextResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from ..state.store import Store
-from .settings import BadSetting
+from .settings import BadSetting, Settings
 from .status import Status, read_status
 
 # Returns what is wrong, or None.
@@ -18,7 +18,7 @@ Probe = Callable[[], str | None]
 
 
 def create_app(
-    store: Store, registry: CollectorRegistry, unhealthy: Probe, unready: Probe
+    settings: Settings, store: Store, registry: CollectorRegistry, unhealthy: Probe, unready: Probe
 ) -> FastAPI:
     app = FastAPI(title="tractwise", docs_url=None, redoc_url=None)
 

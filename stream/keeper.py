@@ -51,7 +51,7 @@ class Keeper:
         )
         self._screened: dict[str, tuple[str, str]] = {}
         self._must_publish = False
-        self._publish_after = self._retry_after = 0.0
+        self.publish_after = self.retry_after = 0.0
         self._failures = 0
 
     @classmethod
@@ -103,7 +103,7 @@ class Keeper:
 
     def wanted_refit(self, requested: bool) -> Snapshot | None:
         """The snapshot to fit, if a refit is due. The caller must start it."""
-        if self.running or (time.monotonic() < self._retry_after and not requested):
+        if self.running or (time.monotonic() < self.retry_after and not requested):
             return None
         reason = (
             "request" if requested else refit_reason(self.engine, self.attempt, self.settings.refit)
@@ -130,7 +130,7 @@ class Keeper:
             log.warning("%r: refit %s: %s", self.market, result.outcome, result.detail)
         if result.candidate is None:
             wait = min(FIRST_RETRY_SECONDS * 2**self._failures, LONGEST_RETRY_SECONDS)
-            self._retry_after, self._failures = time.monotonic() + wait, self._failures + 1
+            self.retry_after, self._failures = time.monotonic() + wait, self._failures + 1
             return
         version, summary = (
             result.candidate.version,
@@ -163,7 +163,7 @@ class Keeper:
     ) -> Publication | None:
         began = time.monotonic()
         if not self._must_publish and not (
-            self.engine.stale and (at_once or began >= self._publish_after)
+            self.engine.stale and (at_once or began >= self.publish_after)
         ):
             return None
         self.engine.refresh()
@@ -185,7 +185,7 @@ class Keeper:
             self.status.published_at = now
         self._must_publish, self.unsaved = False, True
         took = time.monotonic() - began
-        self._publish_after = began + max(self.settings.publish_seconds, PUBLISH_DUTY * took)
+        self.publish_after = began + max(self.settings.publish_seconds, PUBLISH_DUTY * took)
         return publication
 
     def _take_account(self, changes: Changes) -> None:

@@ -184,6 +184,7 @@ class Settings(MarketSettings):
     port: int = Field(
         default=8750, ge=0, le=65535, description="The HTTP port; 0 picks a free one."
     )
+    map: Path | None = Field(default=None, description="A GeoJSON file of the tracts, for maps.")
     publish_seconds: float = Field(
         default=1, ge=0, description="Least time between a market's revisions."
     )

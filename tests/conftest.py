@@ -1,14 +1,18 @@
 import os
+import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from broker import Broker, missing_tools
+from support import ROOT, unavailable
+from threadpoolctl import threadpool_limits
 
-ROOT = Path(__file__).resolve().parent.parent
 
-
-def unavailable(reason):
-    """Skip a test on a machine that lacks what it needs; under CI, fail it."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -18,3 +22,26 @@ def shared():
     if not (folder / "data").is_dir():
         unavailable(f"no real data in {folder}")
     return folder
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    """Apache Kafka, on loopback."""
+    if missing := missing_tools():
+        unavailable(f"Kafka needs {' and '.join(missing)}")
+    server = Broker(tmp_path_factory.mktemp("kafka"))
+    server.start()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def topics(broker):
+    """Names that no other test uses, and the environment that sets them and the broker."""
+    prefix = uuid.uuid4().hex[:8]
+    names = {
+        name: f"{prefix}.{name}"
+        for name in ("sales", "macro", "index", "forecasts", "rejected", "group")
+    }
+    env = {f"TRACTWISE_TOPICS__{name.upper()}": topic for name, topic in names.items()}
+    return SimpleNamespace(**names, env=env | {"TRACTWISE_KAFKA": broker.address})
