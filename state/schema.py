@@ -83,8 +83,14 @@ models = Table(
     Column("model", LargeBinary, nullable=False),
 )
 
+# `sequence` rises with every revision in a market, so a reader can ask what has changed since.
 published = Table(
-    "published", metadata, *_key("market", "level", "area", "period"), *_text("message")
+    "published",
+    metadata,
+    *_key("market", "level", "area", "period"),
+    *_text("message"),
+    Column("sequence", BigInteger, nullable=False),
+    Index("published_in_sequence", "market", "sequence"),
 )
 
 # Each value as it stood at the end of every month in which it changed.

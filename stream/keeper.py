@@ -34,13 +34,14 @@ class KeptState:
     engine: EngineState
     versions: int  # how many have been fitted
     attempt: Attempt | None
+    sequence: int  # how many revisions have been published
     heard: float | None  # the wall time of the last event
 
 
 class Keeper:
     def __init__(self, engine: Engine, settings: Settings) -> None:
         self.engine, self.settings, self.market = engine, settings, engine.market
-        self.versions = 0
+        self.versions = self.sequence = 0
         self.attempt: Attempt | None = None
         self.heard: dt.datetime | None = None
         self.running: tuple[str, Attempt] | None = None  # a refit's trigger, and what it was given
@@ -72,6 +73,7 @@ class Keeper:
         keeper = cls(engine, settings)
         keeper.versions, keeper.attempt, keeper.status = kept.versions, kept.attempt, status
         keeper.heard = None if kept.heard is None else dt.datetime.fromtimestamp(kept.heard, dt.UTC)
+        keeper.sequence = kept.sequence
         keeper._screened = store.screened(name)
         return keeper
 
@@ -171,7 +173,8 @@ class Keeper:
         changes.journal.append(Step(self.market, journal.PUBLISH))
         for update in publication.updates:
             message = update.model_dump_json()
-            changes.published.append(vars(update) | {"message": message})
+            self.sequence += 1
+            changes.published.append(vars(update) | {"message": message, "sequence": self.sequence})
             key = message_key(update.market, update.level, update.area, update.period)
             changes.outbox.append(Outgoing("index", key, message))
         self._take_account(changes)
@@ -209,7 +212,9 @@ class Keeper:
         if self.unsaved:
             self._update_status()
             heard = self.heard and self.heard.timestamp()
-            state = pack(KeptState(self.engine.state(), self.versions, self.attempt, heard))
+            state = pack(
+                KeptState(self.engine.state(), self.versions, self.attempt, self.sequence, heard)
+            )
             changes.markets.append(StoredMarket(self.market, self.status.model_dump_json(), state))
             self.unsaved = False
 

@@ -79,7 +79,9 @@ def run_backtest(
     if not versions and not of_series.forecasts:
         raise TractwiseError(_why_nothing(rejects, settings, out))
     seconds = time.monotonic() - began
-    return write_summary(out, history, rejects, markets, versions, of_series.summary, seconds)
+    return write_summary(
+        out, history, rejects, markets, versions, of_series.summary, seconds, settings
+    )
 
 
 def _why_nothing(rejects: list[Reject], settings: Settings, out: Path) -> str:

@@ -16,6 +16,7 @@ from ..history import History
 from ..macro.backtest import score_market as score_forecasts
 from ..markets import Markets
 from ..months import month_label, month_of
+from ..settings import Settings
 from ..status import VersionSummary
 from .scores import read_table, score_market
 
@@ -58,6 +59,7 @@ def write_summary(
     versions: list[VersionSummary],
     series: dict[str, Any],
     seconds: float,
+    settings: Settings,
 ) -> dict[str, Any]:
     tables = [read_table(out, name) for name in ("valuations", "index", "forecasts")]
     by_market: dict[str, dict[str, Any]] = {

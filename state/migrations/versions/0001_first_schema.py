@@ -54,8 +54,12 @@ def upgrade() -> None:
         *_required(sa.LargeBinary, "model"),
     )
     op.create_table(
-        "published", *_key("market", "level", "area", "period"), *_required(sa.Text, "message")
+        "published",
+        *_key("market", "level", "area", "period"),
+        *_required(sa.Text, "message"),
+        *_required(sa.BigInteger, "sequence"),
     )
+    op.create_index("published_in_sequence", "published", ["market", "sequence"])
     op.create_table(
         "vintages",
         *_key("market", "level", "area", "period", "as_of"),
