@@ -14,6 +14,8 @@ from .bank import MAX_PREDICTORS, Bank, Forgetting, Layout, subsets
 from .hedge import Hedge
 
 PAPER_PRIOR = 100.0  # g in (5)
+# A bank that forecasts beyond this, or NaN, has lost its precision to wild input and starts again.
+DIVERGED = 1e60
 # The anchored method's prior variances, chosen on the FHFA states and the Case-Shiller cities.
 CONSTANT_PRIOR, OWN_PRIOR, PREDICTOR_PRIOR = 0.005, 0.03, 0.02
 
@@ -24,6 +26,9 @@ class Recipe(NamedTuple):
     forgetting: Forgetting
     noise: float | None
     delay: int = 1
+
+    def bank(self) -> Bank:
+        return Bank(self.layout, self.prior, self.forgetting, self.noise)
 
 
 def paper_recipe(predictors: int) -> Recipe:
@@ -61,13 +66,16 @@ class Answer(NamedTuple):
 
 class Ensemble:
     def __init__(self, recipe: Recipe) -> None:
-        self.bank = Bank(recipe.layout, recipe.prior, recipe.forgetting, recipe.noise)
-        self.delay = recipe.delay
+        self.recipe = recipe
+        self.bank = recipe.bank()
         self.hedge = Hedge.uniform(len(recipe.layout.members))
         self._waiting: dict[int, tuple[Question, Floats]] = {}
 
     def forecast(self, origin: int, question: Question) -> Answer:
         said, weights = self.bank.predict(question.regressors), self.hedge.weights
+        if not np.abs(said.mean).max() < DIVERGED:
+            self.bank = self.recipe.bank()
+            said = self.bank.predict(question.regressors)
         self._waiting[origin] = question, np.array([said.mean, said.sensitivity])
         return Answer(
             question.anchor + question.scale * float(weights @ said.mean),
@@ -87,7 +95,7 @@ class Ensemble:
         target = (outcome - question.anchor) / question.scale
         error = target - mean
         self.bank.update(question.regressors, target, gradient=-error * sensitivity)
-        self.hedge = self.hedge.after(error**2 / 2, self.delay)  # (26)
+        self.hedge = self.hedge.after(error**2 / 2, self.recipe.delay)  # (26)
 
     def dump(self) -> dict[str, np.ndarray]:
         waiting = self._waiting.values()

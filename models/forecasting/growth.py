@@ -1,7 +1,8 @@
 """Forecasts of a market's log growth, from an index that is revised as time goes on.
 
 The ensemble, the index's own trend (the baseline) and no change meet in a second ConfHedge, where
-the baseline is one expert of three and not one of thousands.
+the baseline is one expert of three and not one of thousands. Its losses are in units of the
+baseline's variance, so it can start from Δ = 1 and need not follow the first lucky leader.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,8 @@ WARM_UP = 12
 # An index value this many months old has had most of its revisions.
 SETTLING = 3
 OWN_TERMS = 2
+# Of the ensemble, the baseline and no change. Prices trend, so no change must earn its weight.
+SHARES = np.array([0.475, 0.475, 0.05])
 LEAST_VARIANCE = 1e-10
 _EXTRA = ("ensemble", "baseline", "baseline_variance", "footing", "rise", "last_year")
 
@@ -44,7 +47,7 @@ class GrowthModel:
     def __init__(self, anchored: bool, horizons: tuple[int, ...], predictors: int) -> None:
         self.anchored, self.horizons = anchored, horizons
         self.record = Record(predictors, len(horizons), _EXTRA)
-        self.hedges = [Hedge.uniform(3) for _ in horizons]
+        self.hedges = [Hedge(SHARES, gap=1.0) for _ in horizons]
         self.ensembles = [
             Ensemble(
                 anchored_recipe(OWN_TERMS, predictors, horizon, 12)
@@ -100,7 +103,8 @@ class GrowthModel:
             ensemble.learn(origin, outcome)
             if np.isfinite(outcome):
                 losses = (outcome - self._experts(row, column)) ** 2 / 2
-                self.hedges[column] = self.hedges[column].after(losses)
+                losses /= self.record["baseline_variance"][row, column]
+                self.hedges[column] = self.hedges[column].after(losses, horizon, SHARES)
 
     def _question(self, column: int, standardised: Floats) -> Question:
         record = self.record
@@ -123,9 +127,9 @@ class GrowthModel:
         errors[record["origin"] + horizon > trend.month - SETTLING] = np.nan
         expected = record["baseline_variance"][:, column]
         raw = expected[-1] * recent_variance(errors / np.sqrt(expected), 1.0, horizon, 12)
-        variance = raw * widening(errors / np.sqrt(record["raw_variance"][:, column]), horizon)
-        record["mean"][-1, column], record["raw_variance"][-1, column] = mean, raw
-        record["variance"][-1, column] = variance
+        scores = errors / np.sqrt(record["variance"][:, column])
+        variance = raw * widening(scores, horizon, 12)
+        record["mean"][-1, column], record["variance"][-1, column] = mean, variance
         if not heard:
             return Prediction(mean, float(variance), np.empty(0), None)
         first = len(answer.inclusion) - record["predictors"].shape[1]

@@ -18,11 +18,11 @@ class Hedge:
     def uniform(cls, experts: int) -> "Hedge":
         return cls(np.full(experts, 1 / experts))
 
-    def after(self, losses: Floats, delay: int = 1) -> "Hedge":
+    def after(self, losses: Floats, delay: int = 1, shares: Floats | None = None) -> "Hedge":
         """The weights once each expert's loss is known: (27)–(32).
 
         Forecasts that wait `delay` rounds for their outcome share their luck with their neighbours,
-        so η is divided by it.
+        so η is divided by it. `shares` replace the equal ones that (29) mixes in.
         """
         experts, rounds = len(self.weights), self.rounds + 1
         excess = losses - losses.min()
@@ -33,7 +33,8 @@ class Hedge:
         else:  # η = ∞: follow the leaders
             tilted, mix_loss = self.weights * (excess == 0), 0.0
         gap = self.gap + max(float(self.weights @ excess) - mix_loss, 0.0)
-        return Hedge((1 / experts + rounds * tilted / tilted.sum()) / (rounds + 1), gap, rounds)
+        mixed_in = 1 / experts if shares is None else shares
+        return Hedge((mixed_in + rounds * tilted / tilted.sum()) / (rounds + 1), gap, rounds)
 
     def packed(self) -> Floats:
         return np.append(self.weights, [self.gap, self.rounds])

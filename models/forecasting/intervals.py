@@ -5,9 +5,9 @@ import numpy as np
 from ..arrays import Z90, Floats
 
 # Errors count half after this long: volatility comes and goes within a housing cycle.
-HALF_LIFE_YEARS = 2.0
-# How many independent errors the prior variance, and the Gaussian quantile, are each worth.
-PRIOR_ERRORS, GAUSSIAN_ERRORS = 1.0, 10.0
+HALF_LIFE_YEARS = 1.0
+# How far one miss widens the next interval, for a forecast of one quarter.
+WIDENING_PER_MISS = 0.07
 
 
 def recent_mean(squares: Floats, prior: float, half_life: float, prior_weight: float) -> float:
@@ -21,16 +21,16 @@ def recent_mean(squares: Floats, prior: float, half_life: float, prior_weight: f
 def recent_variance(errors: Floats, prior: float, horizon: int, per_year: int) -> float:
     """The recent mean squared error. Overlapping errors tell less, so memory grows with horizon."""
     half_life = HALF_LIFE_YEARS * per_year + horizon
-    return recent_mean(errors**2, prior, half_life, PRIOR_ERRORS * horizon)
+    return recent_mean(errors**2, prior, half_life, prior_weight=horizon)
 
 
-def widening(scores: Floats, horizon: int) -> float:
-    """The factor on a variance with which past intervals would have covered 90%.
+def widening(scores: Floats, horizon: int, per_year: int) -> float:
+    """A factor on the variance, never below 1, that rises with each miss and falls with each hit.
 
-    `scores` are errors over the standard deviations then given. With few, the factor is near 1.
+    It rests where one interval in ten misses. `scores` are the errors so far, oldest first, over
+    the standard deviations that were given with them.
     """
-    sizes = np.abs(scores[np.isfinite(scores)])
-    if not len(sizes):
-        return 1.0
-    trust = len(sizes) / (len(sizes) + GAUSSIAN_ERRORS * np.sqrt(horizon))
-    return float(1 + trust * (np.quantile(sizes, 0.9) / Z90 - 1)) ** 2
+    misses = np.abs(scores[np.isfinite(scores)]) > Z90
+    surplus = np.cumsum(np.append(0.0, misses - 0.1))
+    pace = WIDENING_PER_MISS / np.sqrt(horizon * per_year / 4)
+    return float(np.exp(2 * pace * (surplus[-1] - surplus.min())))

@@ -44,7 +44,7 @@ def predict_blocks(state: Floats, columns: Ints, blocks: Ints, x: Floats, out: F
 
 @_compiled
 def _unwind(s: Floats, d: int, k: int, i: int, ceiling: float) -> None:
-    """Halve C[i, i] of lane k by observing that coefficient at its own estimate.
+    """Bring C[i, i] of lane k under the ceiling, by observing that coefficient at its estimate.
 
     θ stays, and so does C in the directions that the data pin down.
     """
@@ -119,6 +119,7 @@ def update_blocks(
                 error[k] -= x_i[k] * theta[k]
                 slope[k] += x_i[k] * d_theta[k]
         for k in range(lanes):  # lines 20, 23 and 24
+            q[k] = max(q[k], noise[k])  # Rounding can make x'Cx negative where x is huge.
             gradient[k] = -error[k] * slope[k]
             surprise = error[k] ** 2 / q[k]
             d_surprise = (2 * gradient[k] - surprise * dq[k]) / q[k]
@@ -146,8 +147,10 @@ def update_blocks(
         for i in range(d):
             diagonal = s[c + i * (i + 3) // 2]
             for k in range(lanes):
-                if diagonal[k] > lowest_ceiling and diagonal[k] > ceiling[columns[column + i, k]]:
-                    _unwind(s, d, k, i, ceiling[columns[column + i, k]])
+                if diagonal[k] > lowest_ceiling:
+                    limit = ceiling[int(columns[column + i, k])]
+                    if diagonal[k] > limit:
+                        _unwind(s, d, k, i, limit)
 
 
 @_compiled

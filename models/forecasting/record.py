@@ -20,12 +20,12 @@ class Prediction(NamedTuple):
 
 class Record:
     """One row for each origin. `origin`, `latest` (the target's last value) and `predictors` say
-    what was known; `mean`, `raw_variance`, `variance`, `outcome` and any `extra` columns have one
+    what was known; `mean`, `variance`, `outcome` and any `extra` columns have one
     entry for each horizon. Whatever is not known is NaN.
     """
 
     def __init__(self, predictors: int, horizons: int, extra: tuple[str, ...] = ()) -> None:
-        by_horizon = ("mean", "raw_variance", "variance", "outcome", *extra)
+        by_horizon = ("mean", "variance", "outcome", *extra)
         self.columns: dict[str, Floats] = {
             "origin": np.empty(0),
             "latest": np.empty(0),

@@ -68,10 +68,10 @@ def rival_forecasts(
     record: Record, column: int, horizon: int, unit: float = 1.0
 ) -> dict[str, Floats]:
     """Each rival's forecast at each origin. The DLMs see outcomes in multiples of `unit`."""
-    rows = np.flatnonzero(np.isfinite(record["latest"]))
+    rows = np.flatnonzero(np.isfinite(record["latest"])).tolist()
     origins = record["origin"][rows]
     course = Course(
-        np.array([record.paper_regressors(row) for row in rows.tolist()]),
+        np.array([record.paper_regressors(row) for row in rows]),
         record["outcome"][rows, column] / unit,
         np.searchsorted(origins, origins - horizon, side="right"),
     )

@@ -10,6 +10,7 @@ import numpy as np
 from ...models.arrays import Floats
 from ...models.forecasting.accuracy import compare
 from ...models.forecasting.rivals import rival_forecasts
+from ...models.forecasting.series import ANCHORED
 from .market import MarketForecaster
 from .messages import Forecast, MacroValue
 from .settings import ForecastSettings
@@ -85,6 +86,8 @@ def _score_area(area: AreaTarget, column: int, horizon: int) -> dict[str, Any]:
     is_change = area.value.transform in ("diff", "growth")
     rivals = {"no_change": np.zeros(len(record)) if is_change else record["latest"]}
     rivals |= rival_forecasts(record, column, horizon)
+    if ANCHORED in area.model.ensembles[column]:
+        rivals[ANCHORED] = record[ANCHORED][:, column]
     said = record["mean"][:, column], record["variance"][:, column]
     return compare(actual, *said, rivals, horizon)
 

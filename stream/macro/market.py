@@ -34,8 +34,8 @@ Outlook = tuple[Prospect, ...]
 class MarketForecaster:
     def __init__(self, settings: ForecastSettings) -> None:
         self.settings = settings
-        anchored, predictors = settings.method == "anchored", len(settings.predictors)
-        self.model = GrowthModel(anchored, settings.horizons, predictors)
+        blend, predictors = settings.method == "blend", len(settings.predictors)
+        self.model = GrowthModel(blend, settings.horizons, predictors)
 
     def step(
         self,

@@ -11,7 +11,6 @@ from .periods import parse_period
 # Far above any economic quantity, and low enough that its square's square is finite.
 LARGEST = 1e30
 
-Method = Literal["anchored", "paper", "baseline"]
 PeriodLabel = Annotated[str, BeforeValidator(lambda value: parse_period(str(value)).label)]
 
 
@@ -68,7 +67,7 @@ class Forecast(BaseModel):
     value: float = Field(description="The index; for a series, its transformed value.")
     lower: float
     upper: float
-    method: str = Field(description="`anchored`, `paper`, or `baseline` while history is short.")
+    method: str = Field(description="`blend`, `paper`, or `baseline` while history is short.")
     note: str | None = Field(default=None, description="Any fallback, and any predictor left out.")
     inclusion: dict[str, float] = Field(
         default={}, description="For each predictor, the weight on the models that have it."

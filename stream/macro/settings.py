@@ -126,8 +126,8 @@ class Target(_Table):
 
 class ForecastSettings(_Table):
     horizons: Horizons = Field(default=(1, 3, 12), description="Periods ahead to forecast.")
-    method: Literal["anchored", "paper"] = Field(
-        default="anchored", description="`paper` is the published method, with no shrinkage."
+    method: Literal["blend", "paper"] = Field(
+        default="blend", description="`paper` is the published method, with no shrinkage."
     )
     predictors: Predictors = Field(default={}, description="Of market indexes; 16 at most.")
     targets: dict[Name, Target] = Field(default={}, description="Plain series to forecast.")

@@ -27,8 +27,8 @@ class AreaTarget:
         self.target = target = settings.targets[name]
         self.value = target.terms(target.value, area)[0]
         self.predictors = [target.terms(term, area) for term in target.predictors.values()]
-        anchored, per_year = settings.method == "anchored", 12 // target.months
-        self.model = SeriesModel(anchored, settings.horizons, len(self.predictors), per_year)
+        blend, per_year = settings.method == "blend", 12 // target.months
+        self.model = SeriesModel(blend, settings.horizons, len(self.predictors), per_year)
         terms = [self.value, *(term for terms in self.predictors for term in terms)]
         self.key = settings.fingerprint(
             STATE_FORMAT,

@@ -1,0 +1,126 @@
+import math
+import subprocess
+import sys
+
+import pytest
+from pydantic import ValidationError
+
+from tractwise.models.forecasting import bank
+from tractwise.stream.macro.messages import MacroValue, parse_macro
+from tractwise.stream.macro.periods import end_of_month
+from tractwise.stream.macro.settings import MAX_PREDICTORS, ForecastSettings, Variable
+from tractwise.stream.macro.store import MacroStore
+from tractwise.stream.macro.variables import Vintage
+from tractwise.stream.messages import BadInput
+from tractwise.stream.months import parse_month
+
+
+def value(series, period, number, released_at=None, **more):
+    return MacroValue(series=series, period=period, value=number, released_at=released_at, **more)
+
+
+def store_of(values, **settings):
+    store = MacroStore(ForecastSettings(**{"publication_lag_days": 0} | settings))
+    for one in values:
+        store.add(one)
+    return store
+
+
+def seen(store, variable, label, months=1):
+    month = parse_month(label)
+    vintage = Vintage(store, end_of_month(month), months)
+    return vintage.latest(Variable.model_validate(variable), month // months)
+
+
+def test_each_moment_sees_the_release_then_current_whatever_the_order_of_arrival():
+    releases = [value("a", "2020-01", 1, "2020-02-15"), value("a", "2020-01", 2, "2020-03-15")]
+    for store in (store_of(releases), store_of(releases[::-1])):
+        assert math.isnan(seen(store, "a", "2020-01"))
+        assert [seen(store, "a", "2020-02"), seen(store, "a", "2020-03")] == [1, 2]
+        assert not store.add(releases[0])
+
+
+def test_the_most_specific_publication_lag_applies():
+    values = [value(s, f"2020-0{m}", m, dataset="file") for s in "ab" for m in range(1, 7)]
+    store = store_of(values, publication_lags={"file": 20, "b": 45})
+    assert [seen(store, "a", "2020-06"), seen(store, "file:b", "2020-06")] == [5, 4]
+
+
+def test_an_undated_revision_waits_for_the_next_release_of_its_series():
+    store = store_of([value("a", f"2020-0{m}", m) for m in (1, 2, 3)])
+    assert not store.add(value("a", "2020-02", 2))
+    assert store.add(value("a", "2020-02", 9))
+    assert seen(store, {"series": "a", "lag": 1}, "2020-03") == 2
+    assert seen(store, {"series": "a", "lag": 1}, "2020-04") == 9
+
+
+def test_finer_series_are_averaged_and_coarser_ones_change_at_their_own_pace():
+    weeks = [value("w", "2020-03-05", 1), value("w", "2020-03-12", 3), value("w", "2020-02-27", 8)]
+    store = store_of([*weeks, value("q", "2019Q4", 100), value("q", "2020Q1", 110)])
+    assert [seen(store, "w", "2020-03"), seen(store, "w", "2020-03", months=3)] == [2, 4]
+    growth = {"series": "q", "transform": "growth"}
+    assert math.isnan(seen(store, growth, "2020-02"))
+    assert seen(store, growth, "2020-05") == pytest.approx(400 * math.log(1.1))
+    assert math.isnan(seen(store, growth, "2021-05"))
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ({"transform": "log"}, math.log(12)),
+        ({"transform": "diff", "span": 2}, 10),
+        ({"transform": "diff", "lag": 1}, 2),
+        ({"transform": "growth", "deflate_by": "b"}, 1200 * math.log(1.5)),
+        ({"minus": "b"}, 10),
+        ({"minus": {"series": "b", "transform": "diff"}, "transform": "diff"}, 7),
+    ],
+)
+def test_transforms(table, expected):
+    rows = {"a": (2, 4, 12), "b": (1, 1, 2)}
+    store = store_of(value(s, f"2020-0{i + 1}", v) for s in rows for i, v in enumerate(rows[s]))
+    assert seen(store, {"series": "a"} | table, "2020-03") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    list(enumerate([12, 8, 6, math.log(12), math.log(3), math.log(1.5), 1], start=1)),
+)
+def test_fred_md_codes(code, expected):
+    values = (
+        value("a", f"2020-0{m}", v, transform_code=code) for m, v in ((1, 2), (2, 4), (3, 12))
+    )
+    found = seen(store_of(values), {"series": "a", "transform": "fred"}, "2020-03")
+    assert found == pytest.approx(expected)
+
+
+def test_freshness_tells_current_stale_and_missing_series_apart():
+    values = [value("new", "2020-05", 1), value("new", "2020-09", 1), value("old", "2020-01", 1)]
+    store = store_of(values, predictors={name: name for name in ("new", "old", "none")})
+    found = [tuple(vars(one).values()) for one in store.freshness(parse_month("2020-06"))]
+    assert found == [
+        ("new", "2020-05", False, False),
+        ("none", None, True, False),
+        ("old", "2020-01", False, True),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("field", "bad"),
+    [("value", "nan"), ("value", True), ("period", "2020-13"), ("period", "9999"), ("series", " ")],
+)
+def test_a_bad_message_names_its_field(field, bad):
+    with pytest.raises(BadInput, match=f"^{field}: "):
+        parse_macro({"series": "a", "period": "2020q1", "value": 1} | {field: bad})
+
+
+def test_the_config_refuses_more_predictors_than_the_bank_takes():
+    assert MAX_PREDICTORS == bank.MAX_PREDICTORS
+    with pytest.raises(ValidationError, match="the limit is 16: remove 1,"):
+        ForecastSettings(predictors={f"p{i}": "a" for i in range(17)})
+
+
+def test_the_settings_load_without_numba_or_pandas():
+    code = (
+        "import sys, tractwise.stream.macro.settings; print({'numba', 'pandas'} & {*sys.modules})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
