@@ -82,7 +82,7 @@ def _reporting_parquet_damage(name: str) -> Iterator[None]:
 
     try:
         yield
-    except (pa.ArrowException, OSError, ValueError, OverflowError, KeyError) as error:
+    except (pa.ArrowException, OSError, ValueError, OverflowError, LookupError) as error:
         raise UnreadableFile(
             f"{name}: is not a whole Parquet file ({error!s:.200}). Get a new copy."
         ) from None
@@ -92,7 +92,10 @@ def _parquet_cells(column: Any) -> list[Cell]:
     import pyarrow as pa
 
     if pa.types.is_dictionary(column.type):  # Rows share the text, however often it repeats.
-        values = _parquet_cells(column.dictionary)
+        used = column.indices.unique().drop_null()
+        values = dict(
+            zip(used.to_pylist(), _parquet_cells(column.dictionary.take(used)), strict=True)
+        )
         return ["" if index is None else values[index] for index in column.indices.to_pylist()]
     if pa.types.is_float32(column.type):  # 47.57, not 47.56999969482422.
         column = column.cast(pa.string()).cast(pa.float64())

@@ -3,6 +3,8 @@ import json
 import zipfile
 
 import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tractwise.state.errors import TractwiseError
@@ -148,6 +150,15 @@ def test_a_bad_json_line_costs_only_itself(read):
     items = read("\n".join(lines))
     assert outcomes(items) == [(1, "malformed"), (2, "ok"), (4, "malformed"), (5, "ok")]
     assert items[3].event.features == {"beds": 2}
+
+
+def test_parquet_damaged_in_its_data_is_refused(read):
+    table = pa.table({"date": ["2014-03-01"] * 9, "price": [9] * 9, "tract": ["A"] * 9})
+    pq.write_table(table, saved := io.BytesIO(), compression="none")
+    # Nine times the first entry of the dictionary becomes nine times a second, which it lacks.
+    damaged = saved.getvalue().replace(b"\x01\x12\x00", b"\x01\x12\x01", 1)
+    with pytest.raises(UnreadableFile, match="not a whole Parquet file"):
+        read(damaged)
 
 
 def test_the_sheet_with_the_sales_is_found_and_rows_keep_their_numbers(read):
