@@ -17,6 +17,9 @@ ROWS_AT_ONCE = 4096
 EVIDENCE_STEPS = 12
 # A pattern's prior variance falls as its rank to this power.
 DECAY = 0.75
+# Features are effects on log price, so a slope of 1 doubles one. No pattern's prior is wider than
+# this, or one odd sale with a rare feature would set that feature's worth over the whole map.
+MOST_PRIOR_SD = 0.3
 
 
 class Products(NamedTuple):
@@ -88,7 +91,7 @@ def estimate_prior(products: Products, eigenvalues: Floats, patterns: int) -> Pr
         noise = max(gram[-1, -1] - standardised @ (root * gram[:-1, -1]), 1e-12) / products.sales
         size = (standardised**2 / noise).reshape(-1, patterns).sum(axis=1)
         determined = (1 - np.diag(covariance)).reshape(-1, patterns).sum(axis=1)
-        scales = scales * _step(size, determined)
+        scales = np.minimum(scales * _step(size, determined), MOST_PRIOR_SD**2 / noise)
 
         # The candidates take up few of the fine eigenvectors' degrees of freedom.
         share = fine_variance / (1 + fine_variance)

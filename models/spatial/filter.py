@@ -71,8 +71,8 @@ def fit_spatial_filter(
 ) -> SpatialFilter | None:
     """Regress `residual` on eigenvectors and their products with `features`, as in (4).
 
-    `points` is (N, 2) in kilometres, NaN where unknown. None if too few sales or distinct sites
-    have coordinates to draw a map.
+    `points` is (N, 2) in kilometres, NaN where unknown. `features` are centred effects on log
+    price. None if too few sales or distinct sites have coordinates to draw a map.
     """
     settings, rng = settings or FilterSettings(), np.random.default_rng(seed)
     located = np.isfinite(points).all(axis=1)

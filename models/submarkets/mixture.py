@@ -19,6 +19,8 @@ BINS = 150  # of equal count, cut again by as many of equal width
 LEAST_SUPPORT = 24.0
 # No component is narrower than this share of the values' standard deviation.
 LEAST_WIDTH = 0.03
+# A component must shorten the message by this many nats: odds of about 20 to 1.
+MARGIN = 3.0
 TOLERANCE, MOST_STEPS, TRIAL_STEPS = 1e-3, 500, 5
 
 
@@ -113,8 +115,15 @@ def _settle(bins: Bins, start: Mixture, floor: float, steps: int) -> tuple[float
     return length, Mixture._make(column[order] for column in mixture)
 
 
-def _shortest(found: list[tuple[float, Mixture]]) -> Mixture:
-    return min(found, key=lambda entry: entry[0])[1]
+def _shortest(found: list[tuple[float, Mixture]], spread: float) -> Mixture:
+    """(17) omits that a narrow component's mean takes more digits, so it favours chance spikes."""
+
+    def total(length: float, mixture: Mixture) -> float:
+        return length + float(
+            np.sum(MARGIN + 0.5 * np.log(np.maximum(spread / mixture.variance, 1)))
+        )
+
+    return min(found, key=lambda entry: total(*entry))[1]
 
 
 def fit_mixture(values: Floats, rng: np.random.Generator) -> Mixture:
@@ -130,6 +139,6 @@ def fit_mixture(values: Floats, rng: np.random.Generator) -> Mixture:
     found = [_settle(bins, start, floor, MOST_STEPS)]
     while len((last := found[-1][1]).share) > 1:
         fewer = [Mixture._make(np.delete(c, m) for c in last) for m in range(len(last.share))]
-        start = _shortest([_settle(bins, mixture, floor, TRIAL_STEPS) for mixture in fewer])
+        start = _shortest([_settle(bins, mixture, floor, TRIAL_STEPS) for mixture in fewer], spread)
         found.append(_settle(bins, start, floor, MOST_STEPS))
-    return _shortest(found)
+    return _shortest(found, spread)

@@ -116,6 +116,15 @@ def test_rare_constant_and_repeated_features_do_not_make_the_fit_singular(settin
     assert rms(residual - fitted.effect(points, awkward)) < 0.75 * rms(residual)
 
 
+def test_one_odd_sale_does_not_set_the_worth_of_a_rare_feature():
+    points, _, residual, weight = city(400)
+    rare = np.where(np.arange(400) == 7, 0.02, 0.0)[:, None]
+    residual[7] += 0.5
+    fitted = fit_spatial_filter(points, rare, residual, weight, seed=0, settings=QUICK)
+    # Fitting that sale exactly would take a slope of 25.
+    assert np.abs(fitted.coefficients(points)[:, 1]).max() < 1
+
+
 @pytest.mark.parametrize("level", [0.0, 0.3])
 def test_a_hundred_equal_prices_with_no_features_give_that_price(level):
     points, none = np.round(city(100)[0] / 2), np.empty((100, 0))
