@@ -39,17 +39,20 @@ def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
     """For sales sorted by month."""
     sales = sales.take(sales.month >= model.first_month)
     names = [*model.tracts, *sorted(set(sales.homes.tract).difference(model.tracts))]
-    tract, value, noise = adjusted = model.pricing.adjust(
-        sales, positions_in(names, sales.homes.tract)
-    )
+    tract = positions_in(names, sales.homes.tract)
+    parts = model.pricing.parts(sales.homes, tract)
+    adjusted = parts.taken_from(sales, tract)
     last = int(sales.month.max(initial=model.first_month))
     months = by_month(adjusted, sales.month, range(model.first_month, last + 1))
     areas = track(
         model.filters.extended(len(names)), months, np.empty((0, len(names))), range(1)
     ).areas
-    cell, value = (sales.month - model.first_month, tract), value - model.pricing.skew(tract)
+    cell, value = (
+        (sales.month - model.first_month, tract),
+        adjusted.value - model.pricing.skew(tract),
+    )
     error, residual = value - areas.predicted[cell], value - areas.level[cell]
-    return Errors(sales, tract, error, noise, areas.predicted_variance[cell], residual)
+    return Errors(sales, tract, error, parts.own_noise, areas.predicted_variance[cell], residual)
 
 
 def home_numbers(homes: Texts) -> Ints:

@@ -19,7 +19,12 @@ class HomeParts(NamedTuple):
     features: Floats
     location: Floats
     submarket: Floats
-    noise: Floats  # variance
+    noise: Floats  # the variance by which the index weights its sale
+    own_noise: Floats  # the variance of its price, given its likely submarkets too
+
+    def taken_from(self, sales: Sales, tract: Ints) -> Adjusted:
+        value = sales.log_price - self.features - self.location - self.submarket
+        return Adjusted(tract, value, self.noise)
 
 
 def of_tract(values: Floats, tract: Ints, new: float = 0.0) -> Floats:
@@ -62,22 +67,21 @@ class Pricing:
         features = np.sum(effects * (1 + of_tract(self.slopes, tract)), axis=1)
         noise = of_tract(self.noise, tract, new=float(self.noise.mean()))
         location, submarket = np.zeros((2, len(tract)))
+        unknown, own_noise = self.hedonics.doubt(homes), noise
         if (segments := self.segments) and len(tract):
-            centred = segments.submarkets.effect(points, effects, tract) - of_tract(
-                segments.tract_means, tract
-            )
-            submarket = segments.share * centred
-            noise = noise * (
-                segments.submarkets.variance(points, effects, tract) / segments.typical_variance
-            )
+            effect = segments.submarkets.effect(points, effects, tract)
+            submarket = segments.share * (effect - of_tract(segments.tract_means, tract))
+            # The index does not weight by this. Homes that are easy to price, such as the like
+            # units of one development, would then count for more than their share of the market.
+            variance = segments.submarkets.variance(points, effects, tract)
+            own_noise = noise * variance / segments.typical_variance
         if self.location and len(tract):
             location = self.location.share * self.location.effect(points, effects, tract)
-            noise = noise + self.location.variance * np.isnan(points).any(axis=1)
-        return HomeParts(features, location, submarket, noise + self.hedonics.doubt(homes))
+            unknown = unknown + self.location.variance * np.isnan(points).any(axis=1)
+        return HomeParts(features, location, submarket, noise + unknown, own_noise + unknown)
 
     def adjust(self, sales: Sales, tract: Ints) -> Adjusted:
-        features, location, submarket, noise = self.parts(sales.homes, tract)
-        return Adjusted(tract, sales.log_price - features - location - submarket, noise)
+        return self.parts(sales.homes, tract).taken_from(sales, tract)
 
     def skew(self, tract: Ints) -> Floats:
         """From a tract's level to its likeliest price, where some submarket sells far below it."""

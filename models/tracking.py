@@ -107,10 +107,16 @@ def track(
         beliefs.append(checkpoints)
     draws = Moments(*np.stack(by_draw, axis=1))
     own = Moments(*np.mean(by_draw, axis=0))
+    # The shared signals take up part of the tracts' own movement, whose variances are therefore
+    # estimated too low, as a regression's are. The same count of degrees of freedom corrects it.
+    fitted, factors = filters.market.factors.loadings.shape
+    understated = fitted / max(fitted - factors - 1, 1)
     areas = Moments(
         market.signal @ exposure.T + own.level,
         market.based @ exposure.T + own.based,
-        _spread(exposure, market.based_covariance) + own.variance + draws.based.var(axis=0),
+        _spread(exposure, market.based_covariance)
+        + understated * own.variance
+        + draws.based.var(axis=0),
         market.predicted @ exposure.T + own.predicted,
         _spread(exposure, market.predicted_covariance)
         + own.predicted_variance

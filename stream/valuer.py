@@ -45,7 +45,7 @@ def value_homes(engine: Engine, homes: Sequence[Entry]) -> Valuations:
         estimate.as_of + 1 - estimate.first,
     )
     described, tract = _described(engine, estimate, homes)
-    features, location, submarket, noise = model.pricing.parts(described.homes, tract)
+    features, location, submarket, _, noise = model.pricing.parts(described.homes, tract)
     history, remains = _own_history(engine, estimate, homes)
     market = np.full(len(homes), areas.level[row, estimate.market])
     own = areas.level[row, tract] + model.pricing.skew(tract) - market
@@ -78,7 +78,8 @@ def _own_history(
         np.log([figures.typical_price if figures else np.nan for figures in held])
         - estimate.typical[tract]
     )
-    _, value, noise = model.pricing.adjust(sales, tract)
+    parts = model.pricing.parts(sales.homes, tract)
+    value, noise = parts.taken_from(sales, tract).value, parts.own_noise
     residual, gap = value - model.pricing.skew(tract) - level, estimate.as_of + 1 - sales.month
     effect, remains = np.zeros(len(homes)), np.ones(len(homes))
     effect[resold], remains[resold] = history_effect(model.history, residual, noise, gap)
