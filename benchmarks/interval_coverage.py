@@ -25,7 +25,9 @@ def coverage(plan: CityPlan, seed: int, clusters: bool) -> dict[str, float]:
     city = simulate_city(plan, seed)
     sales, months = city.sales, range(plan.first_month, plan.first_month + plan.months)
     last = months[-1 - ONLINE_MONTHS]
-    options = FitOptions((False,) * len(FEATURES), clusters=clusters, spatial_filter=clusters, submarkets=clusters)
+    options = FitOptions(
+        (False,) * len(FEATURES), clusters=clusters, spatial_filter=clusters, submarkets=clusters
+    )
     model = fit_index(sales.take(sales.month <= last), last, options, seed).model
     adjusted = model.pricing.adjust(sales, positions_in(model.tracts, sales.homes.tract))
     weights = group_weights(model.groups, plan.tracts)

@@ -2,13 +2,17 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from ..stream.settings import Settings
 from .console import progress, start_logging
-from .options import with_settings
+from .options import Json, with_settings
+
+Method = Literal[
+    "tractwise", "bailey-muth-nourse", "case-shiller", "autoregressive", "mixed-effects", "hedonic"
+]
 
 
 @with_settings("features", "map", files=True)
@@ -19,6 +23,10 @@ def backtest(
     series: Annotated[
         list[Path] | None, Option(metavar="FILE", help="A file of macro series.")
     ] = None,
+    method: Annotated[
+        Method, Option(help="tractwise, or a baseline to compare it with.")
+    ] = "tractwise",
+    json: Json = False,
 ) -> None:
     """Replay history through the daemon's engine, and score what it would have published.
 
@@ -31,5 +39,8 @@ def backtest(
 
     history = read_history(sales or [], settings)
     with progress("sales replayed") as report:
-        summary = run_backtest(history, series or [], settings, out, report)
+        summary = run_backtest(history, series or [], settings, out, report, method)
+    if json:
+        print((out / "summary.json").read_text(encoding="utf-8"), end="")
+        return
     print(*headlines(summary), f"Open {out / 'report.html'} for more.", sep="\n")

@@ -21,7 +21,8 @@ MOST_KNOTS = 9
 SALES_PER_KNOT = 100
 # A rarer level shares the effect of a missing value.
 SALES_PER_LEVEL = 5
-MOST_LEVELS = 200
+# New York has about 200 building classes. Past this many, the rarest count as missing too.
+MOST_LEVELS = 500
 # A feature is a number if this share of its values are; the rest count as missing.
 NUMERIC_SHARE = 0.9
 # Prior standard deviations in log price. They only matter where sales are few.

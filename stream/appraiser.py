@@ -84,14 +84,17 @@ class Appraiser:
         status = next((m for m in read_status(self.store).markets if m.market == market), None)
         if status is None or status.model is None or status.open_period is None:
             raise CannotValue(f"market {market!r} has no model yet; `tractwise status` says more")
-        month = month_of(date) if date else parse_month(status.open_period)
-        if month > parse_month(status.open_period):
-            raise CannotValue(
-                f"{month_label(month)} is after the open month, {status.open_period}; "
-                "choose an earlier date, or use the forecasts"
-            )
+        open_month = parse_month(status.open_period)
+        month = month_of(date) if date else open_month
         with self._lock:
-            return _valuations(self._engine(status, month), homes, month)
+            engine = self._engine(status, min(month, open_month))
+            if month >= open_month + engine.forecaster.furthest:
+                last = month_label(open_month + engine.forecaster.furthest - 1)
+                raise CannotValue(
+                    f"{month_label(month)} is too far ahead: the market's sales end in "
+                    f"{status.open_period}, and its forecasts in {last}"
+                )
+            return _valuations(engine, homes, month)
 
     def _version(self, status: MarketStatus, month: int) -> int:
         """The one in service, unless it has seen that month; then the latest that had not."""
@@ -126,10 +129,13 @@ def _fitted_now(engine: Engine, month: int) -> ModelVersion:
 
 
 def _valuations(engine: Engine, homes: Sequence[Home], month: int) -> list[Valuation]:
-    assert engine.version is not None
+    assert engine.version is not None and engine.latest is not None
+    as_of = engine.latest.as_of
     fields = {"sale_id": "\N{HOUSE}", "date": first_day(month), "price": 1}
     sales = (Sale.model_validate(home.model_dump() | fields) for home in homes)
-    found = value_homes(engine, [entry_of(sale, engine.ledger.features) for sale in sales])
+    found = value_homes(
+        engine, [entry_of(sale, engine.ledger.features) for sale in sales], month - as_of
+    )
     prices, factors = np.round(found[:3], 2).T.tolist(), np.exp(found[3:]).round(5).T.tolist()
     return [
         Valuation(
@@ -137,7 +143,7 @@ def _valuations(engine: Engine, homes: Sequence[Home], month: int) -> list[Valua
             tract=home.tract,
             property_id=home.property_id,
             period=month_label(month),
-            as_of=month_label(month - 1),
+            as_of=month_label(as_of),
             model_version=engine.version.number,
             estimate=estimate,
             lower=lower,

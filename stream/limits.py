@@ -28,4 +28,3 @@ MAX_TEXT_FILE_BYTES = 4 * MIB  # A config or a preset is a page of text.
 # The engine. Past one of these, sales that would add another are rejected or pooled.
 MAX_MARKETS = 1_000  # The United States has about 930 metropolitan and micropolitan areas.
 MAX_TRACTS = 10_000  # Per market. Greater New York has about 5,000.
-MAX_CATEGORY_LEVELS = 500  # Per feature. New York has about 200 building classes.

@@ -23,6 +23,9 @@ class ScreeningRules(BaseModel):
     future_dates: bool = Field(
         default=True, description="Reject a sale dated or recorded after tomorrow."
     )
+    min_year: int = Field(
+        default=1950, description="An earlier date is a placeholder, such as 1900-01-01."
+    )
     zero_coordinates: bool = Field(
         default=True,
         description="Reject a sale at latitude 0, longitude 0. Off, it has no location.",
@@ -56,6 +59,10 @@ def screen(event: Event, rules: ScreeningRules, today: dt.date) -> BadInput | No
             return BadInput("future_date", f"{name}: {day} is in the future")
     if not isinstance(event, Sale):
         return None
+    if event.date.year < rules.min_year:
+        return BadInput(
+            "impossible_date", f"date: {event.date} is before screening.min_year ({rules.min_year})"
+        )
     if event.price < rules.min_price:
         return BadInput(
             "nominal_price",
@@ -137,10 +144,17 @@ def _shared_deeds(sales: Sequence[Transfer], ratio: float) -> dict[str, BadInput
     return verdicts
 
 
-def screen_all(sales: Iterable[Sale], rules: ScreeningRules) -> dict[tuple[str, str], BadInput]:
+class MarketTransfer(Transfer, Protocol):
+    @property
+    def market(self) -> str: ...
+
+
+def screen_all(
+    sales: Iterable[MarketTransfer], rules: ScreeningRules
+) -> dict[tuple[str, str], BadInput]:
     """The verdicts on a whole set of distinct sales, by market and key."""
-    months: dict[tuple[str, int, int], list[Sale]] = defaultdict(list)
-    homes: dict[str, dict[str | None, list[Sale]]] = defaultdict(lambda: defaultdict(list))
+    months: dict[tuple[str, int, int], list[Transfer]] = defaultdict(list)
+    homes: dict[str, dict[str | None, list[Transfer]]] = defaultdict(lambda: defaultdict(list))
     for sale in sales:
         months[sale.market, sale.date.year, sale.date.month].append(sale)
         homes[sale.market][sale.property_id].append(sale)

@@ -1,4 +1,4 @@
-"""What a home is worth in the month after the last closed one, and why."""
+"""What a home is worth in a month after the last closed one, and why."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -35,18 +35,18 @@ def _described(engine: Engine, estimate: Estimate, entries: Sequence[Entry]) -> 
     return sales, np.where(tract < 0, estimate.market, tract)
 
 
-def value_homes(engine: Engine, homes: Sequence[Entry]) -> Valuations:
-    """From the estimate that the last closing or swap made. The homes' prices are not read."""
+def value_homes(engine: Engine, homes: Sequence[Entry], ahead: int = 1) -> Valuations:
+    """`ahead` months after the last closing or swap. The homes' prices are not read."""
     estimate = engine.latest
     assert estimate is not None, "no model is in service"
     model, areas, row = (
         estimate.version.model,
         estimate.paths.areas,
-        estimate.as_of + 1 - estimate.first,
+        estimate.as_of + ahead - estimate.first,
     )
     described, tract = _described(engine, estimate, homes)
     features, location, submarket, _, noise = model.pricing.parts(described.homes, tract)
-    history, remains = _own_history(engine, estimate, homes)
+    history, remains = _own_history(engine, estimate, homes, ahead)
     market = np.full(len(homes), areas.level[row, estimate.market])
     own = areas.level[row, tract] + model.pricing.skew(tract) - market
     unknown_level = (tract == estimate.market) * model.filters.levels.variance
@@ -59,7 +59,7 @@ def value_homes(engine: Engine, homes: Sequence[Entry]) -> Valuations:
 
 
 def _own_history(
-    engine: Engine, estimate: Estimate, homes: Sequence[Entry]
+    engine: Engine, estimate: Estimate, homes: Sequence[Entry], ahead: int
 ) -> tuple[Floats, Floats]:
     model, resold, earlier = estimate.version.model, [], []
     for position, home in enumerate(homes):
@@ -80,7 +80,7 @@ def _own_history(
     )
     parts = model.pricing.parts(sales.homes, tract)
     value, noise = parts.taken_from(sales, tract).value, parts.own_noise
-    residual, gap = value - model.pricing.skew(tract) - level, estimate.as_of + 1 - sales.month
+    residual, gap = value - model.pricing.skew(tract) - level, estimate.as_of + ahead - sales.month
     effect, remains = np.zeros(len(homes)), np.ones(len(homes))
     effect[resold], remains[resold] = history_effect(model.history, residual, noise, gap)
     return effect, remains

@@ -2,15 +2,18 @@
 
 import contextlib
 import csv
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..batches import Reject
 from ..files.export import spreadsheet_safe
 from ..macro.messages import Forecast
 from ..months import month_label
-from .replay import Vintage
+from .vintage import Vintage
 
 KEY = ("as_of", "market", "level", "area", "period")
 INTERVAL = ("value", "lower", "upper")
@@ -19,7 +22,7 @@ COLUMNS = {
         *(*KEY, *INTERVAL, "sales", "seasonally_adjusted", "typical_price"),
         *("status", "cluster", "model_version", "cause"),
     ),
-    "forecasts": (*KEY, "horizon", *INTERVAL, "method", "note"),
+    "forecasts": (*KEY, "horizon", *INTERVAL, "method"),
     "drivers": (
         "as_of",
         "market",
@@ -61,15 +64,18 @@ class BacktestFiles(contextlib.ExitStack):
 
     def _write_fields(self, name: str, messages: Iterable[object]) -> None:
         self._write(
-            name, ([getattr(each, column) for column in COLUMNS[name]] for each in messages)
+            name, ([getattr(each, column, None) for column in COLUMNS[name]] for each in messages)
         )
 
     def write_vintage(self, vintage: Vintage) -> None:
-        self._write_fields("index", vintage.publication.updates)
-        self.write_forecasts(vintage.publication.forecasts)
-        if (values := vintage.valuations) is not None:
+        self._write_fields("index", vintage.updates)
+        self.write_forecasts(vintage.forecasts)
+        if vintage.valuations:
             period = month_label(vintage.as_of + 1)
-            prices = zip(*(column.round(2).tolist() for column in values[:3]), strict=True)
+            prices = [
+                [None if math.isnan(p) else p for p in row]
+                for row in np.round(vintage.valuations, 2).T.tolist()
+            ]
             rows = (
                 (
                     sale.key,

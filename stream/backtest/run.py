@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ...state.errors import TractwiseError
 from ..batches import Reject
+from ..files.options import ReadOptions
 from ..history import History, Timed
 from ..keeper import summarise
 from ..macro.backtest import backtest_series
@@ -22,15 +23,19 @@ from ..months import month_of
 from ..screening import screen
 from ..settings import Settings
 from ..status import VersionSummary
+from .baselines import BaselineMethod
 from .files import BacktestFiles
+from .own_model import OwnModel
 from .replay import MarketReplay
 from .summary import write_summary
 
 Progress = Callable[[int, int], None]
 
 
-def _read_series(paths: Sequence[Path]) -> tuple[list[MacroValue], list[Reject]]:
-    items = [item for path in paths for item in read_macro(path)]
+def _read_series(
+    paths: Sequence[Path], options: ReadOptions
+) -> tuple[list[MacroValue], list[Reject]]:
+    items = [item for path in paths for item in read_macro(path, options)]
     values = [item.event for item in items if not isinstance(item, Reject)]
     return values, [item for item in items if isinstance(item, Reject)]
 
@@ -41,10 +46,11 @@ def run_backtest(
     settings: Settings,
     out: Path,
     progress: Progress = lambda done, total: None,
+    method: str = "tractwise",
 ) -> dict[str, Any]:
     """Write the files into `out`, and return what summary.json holds."""
     began, today = time.monotonic(), dt.date.today()
-    values, unread = _read_series(series)
+    values, unread = _read_series(series, settings.files)
     markets = Markets(settings.of_markets())
     for value in values:
         markets.macro.add(value)
@@ -58,10 +64,17 @@ def run_backtest(
             by_market[event.market].append(timed)
 
     versions: list[VersionSummary] = []
+    replays: dict[str, MarketReplay] = {}
     rows, done = sum(map(len, by_market.values())), 0
     with BacktestFiles(out) as files, threadpool_limits(1):
         for market, arrivals in sorted(by_market.items()):
-            replay = MarketReplay(markets, market, today, settings.refit)
+            engine = markets.engine(market)
+            runner = (
+                OwnModel(engine, settings.refit)
+                if method == "tractwise"
+                else BaselineMethod(engine, method)
+            )
+            replay = replays[market] = MarketReplay(markets, market, runner, today)
             months = [month_of(each.known_at) for each in arrivals]
             for vintage in replay.run(arrivals):
                 files.write_vintage(vintage)
@@ -76,7 +89,7 @@ def run_backtest(
         files.write_forecasts(of_series.forecasts)
         files.write_rejects([*rejects, *unread])
 
-    if not versions and not of_series.forecasts:
+    if not any(replay.used for replay in replays.values()) and not of_series.forecasts:
         raise TractwiseError(_why_nothing(rejects, settings, out))
     seconds = time.monotonic() - began
     return write_summary(

@@ -16,11 +16,18 @@ WARM_UP_MONTHS = 12
 TEXT: Any = dict.fromkeys(
     ("market", "area", "tract", "sale_id", "property_id", "period", "as_of"), str
 )
+NUMBERS = ("value", "estimate", "lower", "upper")
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
     """A backtest's CSV file, with `month`, and `known` where it has `as_of`, as month numbers."""
-    table = pd.read_csv(folder / f"{name}.csv", dtype=TEXT, keep_default_na=False, low_memory=False)
+    table = pd.read_csv(
+        folder / f"{name}.csv",
+        dtype=TEXT,
+        keep_default_na=False,
+        na_values=dict.fromkeys(NUMBERS, [""]),
+        low_memory=False,
+    )
     if "level" in table:
         table = table.loc[table["level"] != "series"]
     for number, label in (("month", "period"), ("known", "as_of")):
@@ -83,7 +90,7 @@ def score_stability(index: pd.DataFrame, start: int) -> dict[str, float | None]:
     """How much tracts' monthly changes jump about, and yearly growth is revised within a year."""
     tracts = index.loc[index["level"] == "tract"]
     last = tracts.drop_duplicates(["area", "month"], keep="last")
-    returns = last.pivot(index="month", columns="area", values="value").pct_change()
+    returns = last.pivot(index="month", columns="area", values="value").pct_change(fill_method=None)
     cells = last.loc[last["month"].between(start, tracts["known"].max() - 12)]
 
     def growth(known: pd.Series) -> Floats:

@@ -10,6 +10,7 @@ from .preset import Preset, preset_names
 from .rows import Cell, Row, UnreadableFile, cell_text, listing
 
 REQUIRED = ("date", "price", "tract")
+OF_A_SALE = ("date", "price", "recorded_at", "withdrawn")  # A home to value has none of them.
 # For each field, other names by rank. A bare "id" is none: in many registers it is the parcel's,
 # and taken for the sale's it would make each resale replace the one before.
 _SYNONYMS = {
@@ -91,7 +92,10 @@ class Columns:
 class Matcher:
     """Matches the headers of files with the user's `--column`s, the preset's, and the synonyms."""
 
-    def __init__(self, given: Mapping[str, str], preset: Preset, has_areas: bool) -> None:
+    def __init__(
+        self, given: Mapping[str, str], preset: Preset, has_areas: bool, unsold: bool = False
+    ) -> None:
+        self._ignored = OF_A_SALE if unsold else ()
         by_loose_name = {loose(field): field for field in FIELDS}
         self._given = {by_loose_name.get(loose(ours), ours): name for ours, name in given.items()}
         self._preset, self._has_areas = preset, has_areas
@@ -139,7 +143,8 @@ class Matcher:
 
     def match(self, name: str, cells: Sequence[Cell], features: Sequence[str]) -> Columns:
         header = Header(cells)
-        fields = {field: found for field in FIELDS if (found := self._find(name, header, field))}
+        wanted = (field for field in FIELDS if field not in self._ignored)
+        fields = {field: found for field in wanted if (found := self._find(name, header, field))}
         if self._has_areas and {"latitude", "longitude"} <= fields.keys():
             fields["tract"] = []
         only_withdrawals = {"withdrawn", "sale_id"} <= fields.keys() and "price" not in fields
@@ -183,7 +188,7 @@ class Matcher:
         return indexes
 
     def _require(self, name: str, header: Header, fields: Mapping[str, list[int]]) -> None:
-        absent = [field for field in REQUIRED if field not in fields]
+        absent = [field for field in REQUIRED if field not in (*fields, *self._ignored)]
         if not absent:
             return
         advice = ""

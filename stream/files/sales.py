@@ -68,13 +68,21 @@ def _areas(options: ReadOptions) -> "Areas | None":
 
 
 class SalesFile:
-    """A file whose format, columns and conventions are settled. Iterate over it for its sales."""
+    """A file whose format, columns and conventions are settled. Iterate over it for its sales.
+
+    With `unsold` it lists homes: no date or price is read, and each gets the same nominal ones.
+    """
 
     def __init__(
-        self, path: Path | str, options: ReadOptions, features: Sequence[str] = ()
+        self,
+        path: Path | str,
+        options: ReadOptions,
+        features: Sequence[str] = (),
+        unsold: bool = False,
     ) -> None:
+        self._nominal = {"date": "2000-01-01", "price": 1} if unsold else {}
         preset, areas = load_preset(options.preset), _areas(options)
-        matcher = Matcher(options.columns, preset, has_areas=areas is not None)
+        matcher = Matcher(options.columns, preset, areas is not None, unsold)
         encoding = options.encoding or preset.encoding
         self.table = open_table(
             path, options.model_copy(update={"encoding": encoding}), matcher.score
@@ -200,7 +208,7 @@ class SalesFile:
                 fields["tract"] = _locate(
                     self.areas, fields.get("latitude"), fields.get("longitude")
                 )
-        return parse_event(fields)
+        return parse_event(fields | self._nominal)
 
     def _withdrawn(self, cells: list[Cell]) -> str:
         if self._withdraw and any(test.match(cell_text(cells[at])) for at, test in self._withdraw):

@@ -5,7 +5,7 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from ..batches import Arrival, Reject
 from ..messages import Event, Sale
@@ -70,7 +70,7 @@ def summarise(
                 current[market, key] = Kept(item.position, market, key, *what)
             else:
                 summary.withdrawals += 1
-    verdicts = screen_all(cast(Iterable[Sale], current.values()), rules)
+    verdicts = screen_all(current.values(), rules)
     for identity, sale in current.items():
         if problem := verdicts.get(identity):
             summary.rejects.add(sale.row, problem.code, str(problem))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...models.arrays import Floats
 from ...models.forecasting.accuracy import compare
+from ...models.forecasting.growth import WARM_UP
 from ...models.forecasting.rivals import rival_forecasts
 from ...models.forecasting.series import ANCHORED
 from .market import MarketForecaster
@@ -69,6 +70,8 @@ def score_market(forecaster: MarketForecaster, path: Floats, month: int) -> dict
         } | rival_forecasts(record, column, horizon, unit=horizon / 1200)
         said = record["mean"][:, column], record["variance"][:, column]
         actual = model.realised(column, path, month)
+        # Fitted to a handful of outcomes, the rivals can be absurd, which would flatter the rest.
+        actual[np.flatnonzero(np.isfinite(said[0]))[: horizon + WARM_UP]] = np.nan
         scores[str(horizon)] = compare(actual, *said, rivals, horizon)
     return scores
 

@@ -1,0 +1,114 @@
+"""A baseline in a backtest: one index for the market, refitted every month to the same sales."""
+
+import numpy as np
+
+from ...models.arrays import Z90, Floats
+from ...models.assessment import home_numbers
+from ...models.baselines import BASELINES, Unsold
+from ...models.hedonics import Hedonics, fit_hedonics
+from ...models.repeat_sales import PeriodIndex, Transactions
+from ...models.sales import Sales, positions_in
+from ..board import as_index
+from ..engine import Engine
+from ..ledger import Entry, as_columns
+from ..macro.messages import Forecast
+from ..months import month_label
+from .vintage import BaselineValue, Vintage
+
+# Valuation intervals are the spread of this many of the method's latest errors, and at least a
+# tenth as many.
+PAST_ERRORS = 2000
+# The shapes of the features' effects are refitted once the sales have grown by this factor.
+HEDONICS_GROWTH = 1.25
+
+
+class BaselineMethod:
+    def __init__(self, engine: Engine, name: str) -> None:
+        self.engine, self.name = engine, name
+        self.months: range | None = None
+        self._hedonics: tuple[Hedonics, int] | None = None
+        self._errors = np.empty(0)
+        self._sent: dict[tuple[str, str, int], tuple[object, ...]] = {}
+
+    def vintage(self, as_of: int, sold_next: list[Entry], is_last: bool) -> Vintage:
+        engine, months = self.engine, self.engine.closed_sales()
+        if months is None:
+            return Vintage(engine.market, as_of, [], [], sold_next, ())
+        self.months, sales = months, engine.snapshot(months, 0, 0.0).sales
+        unsold = as_columns(sold_next, len(engine.ledger.features))
+        tracts, area = np.unique(sales.homes.tract, return_inverse=True)
+        home = home_numbers(np.concatenate([sales.homes.home, unsold.homes.home]))
+        features, count = self._features(sales, unsold), len(area)
+        known = Transactions(
+            home[:count], sales.month - months.start, area, sales.log_price, features[0]
+        )
+        homes = Unsold(home[count:], positions_in(list(tracts), unsold.homes.tract), features[1])
+        index, estimate = BASELINES[self.name](known, len(months), homes)
+
+        counts = np.zeros((len(tracts), len(months)), dtype=np.int64)
+        np.add.at(counts, (area, known.period), 1)
+        areas = {("market", engine.market): counts.sum(axis=0).tolist()}
+        areas |= {("tract", name): own for name, own in zip(tracts, counts.tolist(), strict=True)}
+        values = self._values(index)
+        updates = self._changed(as_of, months, areas, values)
+        forecasts = [self._no_change(as_of, *each, values[-1]) for each in areas if values[-1][1]]
+        valuations = self._with_intervals(estimate, unsold.log_price)
+        return Vintage(engine.market, as_of, updates, forecasts, sold_next, valuations)
+
+    def _features(self, sales: Sales, unsold: Sales) -> list[Floats]:
+        if self.name != "hedonic":
+            return [np.empty((len(each.month), 0)) for each in (sales, unsold)]
+        if self._hedonics is None or len(sales.month) > HEDONICS_GROWTH * self._hedonics[1]:
+            settings = self.engine.settings
+            categorical = [name in settings.categorical for name in self.engine.ledger.features]
+            tract = np.unique(sales.homes.tract, return_inverse=True)[1]
+            self._hedonics = fit_hedonics(sales, tract, categorical)[0], len(sales.month)
+        return [self._hedonics[0].effects(each.homes) for each in (sales, unsold)]
+
+    def _values(self, index: PeriodIndex) -> list[list[float | None]]:
+        """By month: value, lower and upper. The base is the first months that are known."""
+        base = index.log_index[np.isfinite(index.log_index)][
+            : self.engine.settings.index.base_months
+        ]
+        log, margin = (
+            index.log_index - (base.mean() if len(base) else 0),
+            Z90 * index.standard_error,
+        )
+        with np.errstate(over="ignore"):
+            table = as_index(np.column_stack([log, log - margin, log + margin]))
+        return [[cell if np.isfinite(cell) else None for cell in row] for row in table.tolist()]
+
+    def _changed(
+        self,
+        as_of: int,
+        months: range,
+        areas: dict[tuple[str, str], list[int]],
+        values: list[list[float | None]],
+    ) -> list[BaselineValue]:
+        updates, known, market = [], month_label(as_of), self.engine.market
+        for (level, area), counts in areas.items():
+            for month, (value, lower, upper), count in zip(months, values, counts, strict=True):
+                figures = value, lower, upper, count, "unknown" if value is None else "closed"
+                if self._sent.get((level, area, month)) != figures:
+                    self._sent[level, area, month] = figures
+                    updates.append(
+                        BaselineValue(known, market, level, area, month_label(month), *figures)
+                    )
+        return updates
+
+    def _no_change(self, as_of: int, level: str, area: str, last: list[float | None]) -> Forecast:
+        where = {"market": self.engine.market, "level": level, "area": area}
+        when = {"as_of": month_label(as_of), "period": month_label(as_of + 1), "horizon": 1}
+        value, lower, upper = last
+        numbers = {"value": value, "lower": lower, "upper": upper or value}
+        return Forecast.model_validate(
+            where | when | numbers | {"method": self.name, "note": "no change"}
+        )
+
+    def _with_intervals(self, estimate: Floats, log_price: Floats) -> list[Floats]:
+        """The prices only serve the intervals of later months."""
+        enough = len(self._errors) >= PAST_ERRORS // 10
+        ends = np.quantile(self._errors, [0.05, 0.95]) if enough else np.full(2, np.nan)
+        errors = (log_price - estimate)[np.isfinite(estimate)]
+        self._errors = np.append(self._errors, errors)[-PAST_ERRORS:]
+        return [np.exp(estimate + end) for end in (0, *ends)]

@@ -1,0 +1,49 @@
+"""tractwise's own model in a backtest: the daemon's engine, with refits on schedule."""
+
+import logging
+
+from ..engine import Engine
+from ..ledger import Entry
+from ..months import month_label
+from ..settings import RefitSettings
+from ..triggers import Attempt, attempt_now, scheduled
+from ..valuer import value_homes
+from ..versions import Candidate, refit
+from .vintage import Vintage
+
+log = logging.getLogger(__name__)
+
+
+class OwnModel:
+    def __init__(self, engine: Engine, settings: RefitSettings) -> None:
+        self.engine, self.settings = engine, settings
+        self._attempt: Attempt | None = None
+        self._fits = 0
+
+    @property
+    def months(self) -> range | None:
+        latest = self.engine.latest
+        return latest and range(latest.version.model.first_month, latest.as_of + 1)
+
+    def vintage(self, as_of: int, sold_next: list[Entry], is_last: bool) -> Vintage:
+        engine = self.engine
+        # A daemon would not refit in the last month, since its feed never moves past it.
+        candidate = None if is_last and engine.version else self._refit()
+        valuations = value_homes(engine, sold_next)[:3] if engine.version and sold_next else ()
+        publication = engine.publish()
+        return Vintage(engine.market, as_of, *publication[:2], sold_next, valuations, candidate)
+
+    def _refit(self) -> Candidate | None:
+        engine = self.engine
+        months = engine.closed_sales() if scheduled(engine, self._attempt, self.settings) else None
+        if months is None:
+            return None
+        self._attempt, self._fits = attempt_now(engine, months), self._fits + 1
+        candidate = refit(engine.snapshot(months, self._fits, self.settings.tolerance))
+        if candidate.objection:
+            log.warning(
+                "the refit to %s was rejected: %s", month_label(months[-1]), candidate.objection
+            )
+        else:
+            engine.swap(candidate.version)
+        return candidate
