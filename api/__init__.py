@@ -1,1 +1,8 @@
-"""The Python interface for notebooks and programs."""
+"""tractwise for notebooks. What `__all__` lists is public; every other module may change."""
+
+from ..state.errors import TractwiseError
+from ..stream.updates import IndexUpdate
+from .backtests import Backtest, backtest
+from .subscriber import subscribe
+
+__all__ = ["Backtest", "IndexUpdate", "TractwiseError", "backtest", "subscribe"]

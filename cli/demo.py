@@ -3,8 +3,11 @@
 import contextlib
 import csv
 import logging
+import os
 import sys
 import tempfile
+import threading
+import webbrowser
 from pathlib import Path
 from typing import Annotated
 
@@ -17,17 +20,35 @@ from .options import with_settings
 from .run import stop_on_signals
 
 HEADING = "\nmonth     index  90% interval    truth  yearly  sales  model  best tract    worst"
+WATCHED_PACE_SECONDS = 2.0
 
 Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same city.")]
+
+
+def _open_browser(url: str) -> None:
+    """Without a display the choice would be a text browser, which would take the terminal."""
+    has_display = any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+    if has_display or sys.platform in ("darwin", "win32"):
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
 @with_settings("port")
 def demo(
     settings: Settings,
     months: Annotated[int, Option(min=1, max=84, metavar="N", help="Months to stream.")] = 18,
+    pace: Annotated[
+        float | None,
+        Option(
+            min=0,
+            max=3600,
+            metavar="SECONDS",
+            help="The pause after each month. Default: 2 on a terminal, and none elsewhere.",
+        ),
+    ] = None,
+    browser: Annotated[bool, Option(help="On a terminal, open the dashboard.")] = True,
     seed: Seed = 1,
 ) -> None:
-    """Stream a simulated city through the daemon, and print its index as it moves.
+    """Stream a simulated city through the daemon, and watch its map and index move.
 
     Example: tractwise demo --months 36
     """
@@ -35,6 +56,8 @@ def demo(
     start_logging(logging.WARNING)
     from ..stream.demo import HISTORY_MONTHS, Demo
 
+    is_watched = sys.stdout.isatty()
+    pace = WATCHED_PACE_SECONDS * is_watched if pace is None else pace
     if "port" not in settings.model_fields_set:  # Do not collide with a daemon that is at work.
         settings = settings.model_copy(update={"port": 0})
     with (
@@ -42,7 +65,9 @@ def demo(
         contextlib.closing(Demo(settings, Path(folder), months, seed, stopping)) as show,
     ):
         url = show.daemon.http.url
-        print(f"A simulated city of {len(show.city.tracts)} tracts. The daemon is at {url}")
+        print(f"A simulated city of {len(show.city.tracts)} tracts. The dashboard is at {url}")
+        if browser and is_watched:
+            _open_browser(url)
         print(f"Fitting its first {HISTORY_MONTHS} months. A first run also compiles its kernels.")
         print(HEADING, flush=True)
         for market, truth, *tracts in show.scenes():
@@ -54,8 +79,10 @@ def demo(
                 sep="  ",
                 flush=True,
             )
-        if sys.stdout.isatty() and not stopping.is_set():
-            print(f"\nThe sales have ended. The daemon stays up at {url} until Ctrl-C.")
+            if stopping.wait(pace):
+                break
+        if is_watched and not stopping.is_set():
+            print(f"\nThe sales have ended. The dashboard stays up at {url} until Ctrl-C.")
             stopping.wait()
 
 

@@ -10,12 +10,25 @@ from ..state.errors import TractwiseError
 from .backtest import backtest
 from .check import check
 from .demo import demo, simulate
+from .export import export
 from .operate import refit, rollback, status
 from .run import run
 from .topics import replay, subscribe
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, backtest, replay, subscribe, check, status, refit, rollback, simulate):
+for command in (
+    demo,
+    run,
+    backtest,
+    replay,
+    subscribe,
+    check,
+    export,
+    status,
+    refit,
+    rollback,
+    simulate,
+):
     app.command()(command)
 
 

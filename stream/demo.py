@@ -1,16 +1,20 @@
 """A simulated city, streamed through a real daemon by way of its inbox."""
 
 import itertools
+import json
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..models.simulation import FEATURES, City, CityPlan, simulate_city
+import numpy as np
+
+from ..models.simulation import FEATURES, TRACT_DEGREES, City, CityPlan, simulate_city
 from ..state.errors import TractwiseError
 from .daemon import Daemon
+from .macro.settings import ForecastSettings
 from .messages import Sale, encode_event
-from .months import month_label, month_of, parse_month
+from .months import first_day, month_label, month_of, parse_month
 from .settings import Settings
 from .simulation import city_sales
 from .status import read_status
@@ -19,6 +23,9 @@ from .updates import IndexUpdate
 MARKET = "demo"
 # These months arrive at once, so that there is an index to look at straight away.
 HISTORY_MONTHS = 36
+# The mortgage rate moves against the growth of this many months to come.
+LEAD_MONTHS = 6
+PREDICTORS = ("mortgage_rate", "rainfall")
 
 
 class Scene(NamedTuple):
@@ -28,6 +35,36 @@ class Scene(NamedTuple):
     slowest: IndexUpdate
 
 
+def city_outlines(city: City) -> str:
+    """GeoJSON of the grid of tracts. Neighbours' edges bend alike, so that they still meet."""
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]]) / 2
+    square = np.linspace(corners[:-1], corners[1:], 8, endpoint=False, axis=1).reshape(-1, 2)
+    features = []
+    for tract, centre in zip(city.tracts, city.position[:, ::-1], strict=True):
+        ring = centre / TRACT_DEGREES + np.vstack([square, square[0]])
+        x, y = ring.T
+        bend = np.column_stack([np.sin(1.7 * y + 0.9 * x), np.sin(2.1 * x - 0.6 * y)])
+        ring = TRACT_DEGREES * (ring + 0.1 * bend + 0.03 * np.sin(5 * ring[:, ::-1]))
+        geometry = {"type": "Polygon", "coordinates": [ring.round(6).tolist()]}
+        features.append({"type": "Feature", "properties": {"tract": tract}, "geometry": geometry})
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def city_series(city: City, seed: int) -> list[str]:
+    """A CSV row a month for each predictor: one that leads prices, and one that says nothing."""
+    rng, log = np.random.default_rng(seed), np.log(city.true_market())
+    months = np.arange(len(log))
+    coming = log[np.minimum(months + LEAD_MONTHS, months[-1])] - log
+    values = 5 - 25 * coming + rng.normal(0, 0.1, len(log)), rng.gamma(6, 10, len(log))
+    return [
+        "".join(
+            f"{name},{month_label(month)},{value:.2f},{first_day(month).replace(day=28)},demo\n"
+            for name, value in zip(PREDICTORS, own, strict=True)
+        )
+        for month, own in enumerate(zip(*values, strict=True), int(city.sales.month[0]))
+    ]
+
+
 class Demo:
     def __init__(
         self, settings: Settings, folder: Path, months: int, seed: int, stopping: threading.Event
@@ -35,7 +72,11 @@ class Demo:
         self.city: City = simulate_city(CityPlan(months=HISTORY_MONTHS + months), seed)
         self.seed, self.stopping = seed, stopping
         self.folder, self.inbox = folder, folder / "inbox"
+        (outlines := folder / "tracts.geojson").write_text(city_outlines(self.city))
+        predictors = {"predictors": {name: name for name in PREDICTORS}}
         own = {
+            "map": outlines,
+            "forecast": ForecastSettings.model_validate(predictors),
             "state": folder,
             "inbox": self.inbox,
             "kafka": None,
@@ -51,11 +92,16 @@ class Demo:
     def scenes(self) -> Iterator[Scene]:
         """Send each month's records, and yield once the daemon has published them."""
         first, sent = int(self.city.sales.month[0]), 0
+        series, months_sent = city_series(self.city, self.seed), 0
 
         def delivery(sale: Sale) -> int:
             return max(month_of(sale.recorded_at or sale.date), first + HISTORY_MONTHS - 1)
 
         for month, sales in itertools.groupby(city_sales(self.city, MARKET, self.seed), delivery):
+            rows, months_sent = series[months_sent : month + 1 - first], month + 1 - first
+            (self.inbox / "macro" / f"{month_label(month)}.csv").write_text(
+                "".join(["series,period,value,released_at,dataset\n", *rows])
+            )
             lines = [encode_event(sale) + "\n" for sale in sales]
             (self.inbox / f"{month_label(month)}.jsonl").write_text(
                 "".join(lines), encoding="utf-8"

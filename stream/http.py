@@ -1,46 +1,79 @@
 """The HTTP server, in a thread beside the daemon's loop."""
 
+import contextlib
+import mimetypes
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 
 import uvicorn
+from anyio.to_thread import current_default_thread_limiter
 from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse, Response
+from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from ..state.store import Store
 from .settings import BadSetting, Settings
-from .status import Status, read_status
+from .web.dashboard import STATIC, dashboard_routes
+from .web.events import event_routes
+from .web.parameters import explain_invalid
+from .web.v1 import list_routes
+from .web.valuations import valuation_routes
 
 # Returns what is wrong, or None.
 Probe = Callable[[], str | None]
+
+# Fewer than the database's pool has connections, so that readers never leave the daemon without.
+READER_THREADS = 4
+
+
+@contextlib.asynccontextmanager
+async def _few_readers(_: FastAPI) -> AsyncIterator[None]:
+    current_default_thread_limiter().total_tokens = READER_THREADS
+    yield
 
 
 def create_app(
     settings: Settings, store: Store, registry: CollectorRegistry, unhealthy: Probe, unready: Probe
 ) -> FastAPI:
-    app = FastAPI(title="tractwise", docs_url=None, redoc_url=None)
+    app = FastAPI(
+        title="tractwise",
+        summary="A house price index for every census tract. Nothing here changes the state.",
+        version="1",
+        openapi_url="/v1/openapi.json",
+        docs_url=None,  # Those pages load scripts from the internet.
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+        exception_handlers={RequestValidationError: explain_invalid},
+        lifespan=_few_readers,
+    )
+    app.state.closing = threading.Event()
 
     def verdict(problem: str | None) -> Response:
         return PlainTextResponse(f"{problem or 'ok'}\n", 503 if problem else 200)
 
+    # The probes take no thread, and so never queue behind readers.
     @app.get("/healthz", include_in_schema=False)
-    def healthz() -> Response:
+    async def healthz() -> Response:
         return verdict(unhealthy())
 
     @app.get("/readyz", include_in_schema=False)
-    def readyz() -> Response:
+    async def readyz() -> Response:
         return verdict(unready())
 
     @app.get("/metrics", include_in_schema=False)
     def metrics() -> Response:
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
-    @app.get("/v1/status")
-    def status() -> Status:
-        return read_status(store)
-
+    app.include_router(list_routes(store), prefix="/v1")
+    app.include_router(valuation_routes(store), prefix="/v1")
+    app.include_router(event_routes(store, app.state.closing), prefix="/v1")
+    app.include_router(dashboard_routes(settings, store))
+    # Windows' registry may call scripts plain text, which browsers refuse to run as modules.
+    mimetypes.add_type("text/javascript", ".js")
+    app.mount("/static", StaticFiles(directory=STATIC))
     return app
 
 
@@ -57,12 +90,14 @@ class HttpServer:
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._socket.getsockname()[1]}"
         config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
         self._server = uvicorn.Server(config)
+        self._closing: threading.Event = app.state.closing
         self._thread = threading.Thread(
             target=self._server.run, args=([self._socket],), daemon=True
         )
         self._thread.start()
 
     def close(self) -> None:
+        self._closing.set()  # Ends the event streams, which would otherwise be cut off.
         self._server.should_exit = True
         self._thread.join(5)
         self._socket.close()

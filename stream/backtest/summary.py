@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...report.backtest import render_report
+from ...report.backtest import MarketResults, render_report
+from ...report.outlines import find_outlines
 from ..batches import Reject
 from ..engine import Engine
 from ..forecasts import market_path
@@ -18,7 +19,10 @@ from ..markets import Markets
 from ..months import month_label, month_of
 from ..settings import Settings
 from ..status import VersionSummary
+from ..web.tables import with_names_as_given
 from .scores import read_table, score_market
+
+EXAMPLES_PER_CODE = 2
 
 
 def _sales_table(engine: Engine, as_of: int) -> pd.DataFrame:
@@ -51,6 +55,26 @@ def _market_summary(engine: Engine, tables: Sequence[pd.DataFrame]) -> dict[str,
     }
 
 
+def _results(engine: Engine, tables: Sequence[pd.DataFrame], settings: Settings) -> MarketResults:
+    assert engine.latest is not None
+    tracts = [name for level, name in engine.latest.areas if level == "tract"]
+    path, model = settings.map or settings.files.areas, engine.latest.version.model
+    valuations, vintages, forecasts, drivers = (
+        table.loc[table["market"] == engine.market] for table in tables
+    )
+    atlas = find_outlines(model, tracts, path, settings.files.area_property)
+    return MarketResults(valuations, vintages, forecasts, drivers, atlas)
+
+
+def _examples(rejects: list[Reject]) -> dict[str, list[str]]:
+    examples: dict[str, list[str]] = {}
+    for reject in rejects:
+        if len(own := examples.setdefault(reject.code, [])) < EXAMPLES_PER_CODE:
+            reason = reject.reason.removeprefix(f"{reject.code}: ")
+            own.append(f"{reject.source} row {reject.position}: {reason}")
+    return examples
+
+
 def write_summary(
     out: Path,
     history: History,
@@ -61,9 +85,10 @@ def write_summary(
     seconds: float,
     settings: Settings,
 ) -> dict[str, Any]:
-    tables = [read_table(out, name) for name in ("valuations", "index", "forecasts")]
+    names = "valuations", "index", "forecasts", "drivers"
+    tables = [with_names_as_given(read_table(out, name)) for name in names]
     by_market: dict[str, dict[str, Any]] = {
-        name: _market_summary(engine, tables)
+        name: _market_summary(engine, tables[:3])
         | {"versions": [each.model_dump(mode="json") for each in versions if each.market == name]}
         for name, engine in markets.engines.items()
         if engine.latest is not None
@@ -85,8 +110,9 @@ def write_summary(
     (out / "summary.json").write_text(
         json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8"
     )
+    results = {name: _results(markets.engines[name], tables, settings) for name in by_market}
     (out / "report.html").write_text(
-        render_report(summary, list(headlines(summary))), encoding="utf-8"
+        render_report(summary, results, _examples(rejects)), encoding="utf-8"
     )
     return summary
 

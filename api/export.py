@@ -1,0 +1,70 @@
+"""Writing the index for spreadsheets, data tools and GIS. Not part of the public API."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import shapely
+
+from ..report.outlines import Outlines, positions_of
+from ..state.errors import TractwiseError
+from ..state.store import Store
+from ..stream.files.export import spreadsheet_safe
+from ..stream.status import read_status
+from ..stream.web.tables import AREA
+
+
+def wide(index: pd.DataFrame, measure: str) -> pd.DataFrame:
+    """As Zillow's files are: a row for each area, the busiest first, and month ends across."""
+    table = index.pivot(index=AREA, columns="period", values=measure)
+    months = pd.PeriodIndex(table.columns, freq="M")
+    table.columns = months.strftime("%Y-%m-") + months.days_in_month.astype(str)
+    sales = pd.Series(index.groupby(AREA)["sales"].sum())
+    table = table.loc[sales.sort_values(ascending=False, kind="stable").index].reset_index()
+    table.insert(0, "SizeRank", range(len(table)))
+    names = {"area": "RegionName", "level": "RegionType", "market": "Metro"}
+    first = ["SizeRank", *names.values()]
+    table = table.rename(columns=names)
+    return table.loc[:, [*first, *table.columns.drop(first)]]
+
+
+def write_csv(table: pd.DataFrame, out: Path | None) -> None:
+    names = table.columns.intersection([*AREA, "RegionName", "Metro"])
+    safe = table.assign(**{str(name): table[name].map(spreadsheet_safe) for name in names})
+    safe.to_csv(out or sys.stdout, index=False, lineterminator="\n")
+
+
+def tract_points(store: Store, market: str) -> Outlines:
+    from ..stream.journal import load_version  # It loads the models, and numba with them.
+
+    model = next(each.model for each in read_status(store).markets if each.market == market)
+    positions = positions_of(load_version(store, market, model.version).model) if model else {}
+    return {tract: shapely.Point(position) for tract, position in positions.items()}
+
+
+def write_geojson(index: pd.DataFrame, measure: str, shapes: Outlines, out: Path | None) -> int:
+    """One feature a tract: its latest figures, then `measure` by month. Counts the shapeless."""
+    if not shapes:
+        raise TractwiseError("GeoJSON needs the tracts' outlines: give --map FILE.geojson")
+    features: list[dict[str, Any]] = []
+    for area, rows in index.groupby("area"):
+        latest = rows.iloc[-1:].to_dict("records")[0]
+        values = rows["value"].tolist()
+        growth = round(values[-1] / values[-13] - 1, 5) if len(values) > 12 else None
+        by_month = dict(zip(rows["period"], rows[measure].tolist(), strict=True))
+        shape = shapes.get(str(area))
+        features.append(
+            {
+                "type": "Feature",
+                "properties": latest | {"yearly_change": growth} | by_month,
+                "geometry": None if shape is None else shape.__geo_interface__,
+            }
+        )
+    text = json.dumps({"type": "FeatureCollection", "features": features}) + "\n"
+    if out is None:
+        sys.stdout.write(text)
+    else:
+        out.write_text(text, encoding="utf-8")
+    return sum(feature["geometry"] is None for feature in features)

@@ -1,0 +1,135 @@
+"""The tables of a backtest's report: who won, and where the errors lie."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+ACTIVITY_GROUPS = 5
+REVISION_LAGS = (1, 3, 12)
+# A smaller relative difference from the best baseline is called a tie.
+TIE = 0.01
+RIVALS = {
+    "no_change": "No change",
+    "last_year": "Last year's growth",
+    "baseline": "The trend alone",
+    "ar1": "AR(1)",
+    "tract_median": "The tract's median price",
+    "market_index": "One index for the market",
+}
+SIMPLE_FORECASTS = ("no_change", "last_year", "baseline", "ar1")
+
+
+class Contest(NamedTuple):
+    """Our error beside those of the baselines. Less is better."""
+
+    title: str
+    about: str
+    ours: float
+    baselines: dict[str, float]
+    unit: str = "percent"
+
+    @property
+    def outcome(self) -> str:
+        best = min(self.baselines.values())
+        if abs(self.ours - best) <= TIE * best:
+            return "level"
+        return "ahead" if self.ours < best else "behind"
+
+
+def _contest(
+    title: str, about: str, ours: float | None, baselines: Mapping[str, float | None], **more: str
+) -> Iterator[Contest]:
+    known = {RIVALS[name]: error for name, error in baselines.items() if error is not None}
+    if ours is not None and known:
+        yield Contest(title, about, ours, known, **more)
+
+
+def _root_errors(score: Mapping[str, Any]) -> tuple[float, dict[str, float | None]]:
+    rivals = (name for name in SIMPLE_FORECASTS if name in score["rivals"])
+    return math.sqrt(score["msfe"]), {n: math.sqrt(score["rivals"][n]["msfe"]) for n in rivals}
+
+
+def contests(scores: Mapping[str, Any]) -> Iterator[Contest]:
+    if valuations := scores["valuations"]:
+        overall = valuations["overall"]
+        about = f"Median error on {overall['sales']:,} sales, each valued the month before."
+        yield from _contest("Valuations", about, overall["median_ape"], valuations["baselines"])
+    pairs = scores["pairs"]
+    about = f"Median error of carrying a home's last price forward, on {pairs['count']:,} resales."
+    yield from _contest("Tract index", about, pairs["median_error"], pairs["baselines"])
+    if scored := [int(horizon) for horizon, own in scores["forecasts"].items() if own["count"]]:
+        score = scores["forecasts"][str(max(scored))]
+        about = f"Typical (RMS) error of {score['count']} {max(scored)}-month market forecasts."
+        yield from _contest("Forecasts", about, *_root_errors(score))
+
+
+def series_contests(targets: Mapping[str, Any]) -> Iterator[Contest]:
+    for name, horizons in targets.items():
+        for horizon, score in horizons.items():
+            if score["count"]:
+                about = (
+                    f"Root mean squared error of {score['count']:,} forecasts. "
+                    f"Their 90% intervals held {score['coverage']:.1%} of the outcomes."
+                )
+                title = f"{name}, {horizon} ahead"
+                yield from _contest(title, about, *_root_errors(score), unit="ratio")
+
+
+def _errors(sales: pd.DataFrame) -> dict[str, float]:
+    price, estimate, lower, upper = (
+        sales[name].to_numpy(dtype=float) for name in ("price", "estimate", "lower", "upper")
+    )
+    return {
+        "sales": len(sales),
+        "median_ape": float(np.median(np.abs(estimate / price - 1))),
+        "median_error": float(np.median(estimate / price - 1)),
+        "coverage_90": float(np.mean((lower <= price) & (price <= upper))),
+    }
+
+
+def errors_by_activity(valuations: pd.DataFrame, index: pd.DataFrame) -> list[dict[str, Any]]:
+    """In fifths of the tracts, from those with the fewest sales a month."""
+    tracts = index.loc[index["level"] == "tract"]
+    rate = pd.Series(tracts.groupby("area")["sales"].mean()).sort_values()
+    rows = []
+    for positions in np.array_split(np.arange(len(rate)), ACTIVITY_GROUPS):
+        own = rate.iloc[positions]
+        if len(sales := valuations.loc[valuations["tract"].isin(own.index)]):
+            rows.append({"label": f"{own.min():.1f} to {own.max():.1f}"} | _errors(sales))
+    return rows
+
+
+def errors_by_year(valuations: pd.DataFrame) -> list[dict[str, Any]]:
+    years = valuations.groupby(valuations["month"] // 12)
+    return [{"label": str(year)} | _errors(sales) for year, sales in years]
+
+
+def revisions(vintages: pd.DataFrame, start: str) -> list[dict[str, Any]]:
+    """By level, how far first releases had moved some months later, and by the end."""
+    key, rows = ["level", "area", "period"], []
+    kept = vintages.loc[(vintages["period"] >= start) & (vintages["status"] != "retired")]
+    for level, own in kept.groupby("level"):
+        age, last = own["known"] - own["month"], vintages["known"].max()
+        first = own.loc[age == 0].drop_duplicates(key).set_index(key)
+        moved, held = [], None
+        for lag in (*REVISION_LAGS, None):
+            then = own if lag is None else own.loc[age <= lag]
+            later = then.drop_duplicates(key, keep="last").set_index(key)["value"]
+            ripe = first.loc[first["month"] + (lag or 1) <= last]
+            later = later.reindex(ripe.index)
+            moved.append((later / ripe["value"] - 1).abs().mean())
+            held = later.between(ripe["lower"], ripe["upper"]).mean()
+        rows.append({"level": level, "moved": moved, "held": held})
+    return sorted(rows, key=lambda row: ("market", "zip", "cluster", "tract").index(row["level"]))
+
+
+def latest_drivers(drivers: pd.DataFrame) -> dict[str, dict[int, float]]:
+    """For each predictor, its weight at every horizon in the last forecasts."""
+    weights: dict[str, dict[int, float]] = {}
+    last = drivers.loc[drivers["known"] == drivers["known"].max()]
+    for row in last.to_dict("records"):
+        weights.setdefault(str(row["predictor"]), {})[row["horizon"]] = row["inclusion"]
+    return weights

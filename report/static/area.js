@@ -1,0 +1,103 @@
+// One area: its figures in the chosen month, its index and forecast, its sales and its revisions.
+
+import { BLUE, Chart, GREEN, GREY, ORANGE, PINK, SKY } from "./charts.js";
+import { fill, h, note, tile } from "./dom.js";
+import * as text from "./format.js";
+
+const { monthOf, periodText } = text;
+const RELEASE_MONTHS = 36;
+
+const byMonth = (rows, name) => new Map(rows.map((row) => [monthOf(row.period), row[name]]));
+const withInterval = (rows) =>
+  ({ values: byMonth(rows, "value"), lower: byMonth(rows, "lower"), upper: byMonth(rows, "upper") });
+
+/** The lines of an index chart. The fan opens from the month in which the forecast was made. */
+export function indexLines(label, { rows, forecasts }) {
+  const lines = [{ label, colour: BLUE, ...withInterval(rows) }];
+  if (forecasts.length) {
+    const origin = rows.filter((row) => row.period === forecasts[0].as_of);
+    lines.push({ label: "Forecast", colour: ORANGE, dash: [5, 4], ...withInterval([...origin, ...forecasts]) });
+  }
+  return lines;
+}
+
+function releaseLines({ rows, releases }) {
+  const recent = rows.slice(-RELEASE_MONTHS);
+  const earlier = releases.map(({ as_of, values }, position) => ({
+    values: new Map(recent.filter((row) => row.period in values).map((row) => [monthOf(row.period), values[row.period]])),
+    ...(as_of
+      ? { label: `As of ${periodText(as_of)}`, colour: [SKY, GREEN, PINK][position % 3], width: 1.5 }
+      : { label: "First release", colour: GREY, width: 0, dots: true }),
+  }));
+  return [{ label: "Now", colour: BLUE, values: byMonth(recent, "value") }, ...earlier];
+}
+
+function revisionText({ rows, releases }) {
+  const first = releases.find((release) => !release.as_of)?.values ?? {};
+  const sizes = rows
+    .filter((row) => row.period in first && row !== rows.at(-1))
+    .map((row) => Math.abs(row.value / first[row.period] - 1));
+  if (!sizes.length) return null;
+  const mean = sizes.reduce((sum, size) => sum + size) / sizes.length;
+  return `Later sales and refits have moved a month's first release by ${text.percent(mean)} on average.`;
+}
+
+export class AreaPanel {
+  constructor() {
+    this.title = h("h2", { id: "area-title" });
+    this.about = note();
+    this.tiles = h("div", { class: "tiles" });
+    this.index = new Chart({ label: "The index by month", height: 230 });
+    this.indexNote = note();
+    this.sales = new Chart({ label: "Sales by month", height: 90, format: text.count, tick: text.compact });
+    this.releases = new Chart({ label: "Earlier releases of the index", height: 150 });
+    this.releasesNote = note();
+    this.element = h(
+      "div",
+      { class: "area" },
+      h("div", { "aria-live": "polite" }, this.title),
+      [this.about, this.tiles],
+      [h("h3", {}, "Index and forecast"), this.indexNote, this.index.element],
+      [h("h3", {}, "Sales a month"), this.sales.element],
+      [h("h3", {}, "Earlier releases"), this.releasesNote, this.releases.element],
+    );
+  }
+
+  show({ level, area, period, history, market }) {
+    const row = history.rows.find((each) => each.period === period) ?? {};
+    const whole = market.rows.find((each) => each.period === period);
+    const isMarket = level === "market";
+    fill(this.title, text.areaText(level, area));
+    const surely = row.cluster_probability == null ? "" : ` (${text.wholePercent(row.cluster_probability)} sure)`;
+    fill(
+      this.about,
+      periodText(period),
+      row.status === "provisional" && ", provisional",
+      row.cluster && ` · moves with cluster ${row.cluster}${surely}`,
+      isMarket && " · pick a tract to see its own index",
+    );
+    const year = history.rows.filter((each) => each.period <= period).slice(-12);
+    const sold = year.reduce((sum, each) => sum + each.sales, 0);
+    fill(
+      this.tiles,
+      tile("Index", text.points(row.value), `${text.points(row.lower)} to ${text.points(row.upper)}`),
+      tile("Yearly growth", text.change(row.yearly_change), !isMarket && `market ${text.change(whole.yearly_change)}`),
+      tile("Typical price", text.price(row.typical_price), !isMarket && `market ${text.price(whole.typical_price)}`),
+      tile("Sales", text.count(row.sales), `${text.count(sold)} in ${text.plural(year.length, "month")}`),
+    );
+
+    const lines = indexLines(text.LEVELS[level], history);
+    if (!isMarket) lines.push({ label: "Market", colour: GREY, width: 1.5, values: byMonth(market.rows, "value") });
+    const last = Math.max(...[market.rows.at(-1), ...history.forecasts].map((each) => monthOf(each.period)));
+    const frame = { marker: monthOf(period), span: [monthOf(market.rows[0].period), last] };
+    const base = history.base ? [...new Set(history.base.split("/"))].map(periodText).join(" to ") : "The base period";
+    fill(this.indexNote, `${base} = 100. Shading shows 90% intervals.`);
+    this.index.draw(lines, frame);
+    this.sales.draw([{ label: "Sales", colour: SKY, bars: true, values: byMonth(history.rows, "sales") }], frame);
+
+    const revised = revisionText(history);
+    fill(this.releasesNote, revised ?? "None yet: a release is kept for every month from the first one published.");
+    this.releases.element.hidden = !revised;
+    this.releases.draw(releaseLines(history));
+  }
+}

@@ -1,0 +1,191 @@
+// The map with its time slider, beside the chosen area. The dashboard and the report share it.
+//
+// A source has a `market`, and promises `geography(tracts)`, `month(period)` and
+// `history(level, area)`. What is chosen is { level, area, month, measure, as }, all optional.
+
+import { AreaPanel } from "./area.js";
+import { choices, fill, h, note } from "./dom.js";
+import * as text from "./format.js";
+import { TractMap } from "./map.js";
+import { distinct, diverging, sequential } from "./scales.js";
+import { margin, marginText, TractTable } from "./tracts.js";
+
+const PLAY_MILLISECONDS = 220;
+
+const MEASURES = {
+  growth: {
+    title: "Yearly growth",
+    about: "Growth over 12 months. Red tracts outran the market, and blue ones lagged it.",
+    lacking: "Yearly growth needs 12 earlier months.",
+    of: (row) => row.yearly_change,
+    format: text.change,
+    scale: (values, { yearly_change: centre }) =>
+      diverging(values, centre, 0.01, text.change, `market ${text.change(centre)}`),
+  },
+  price: {
+    title: "Price",
+    about: "The price of the average home sold in each tract.",
+    of: (row) => row.typical_price,
+    format: text.price,
+    scale: (values) => sequential(values, text.compact, { logs: true }),
+  },
+  cluster: {
+    title: "Cluster",
+    about: "Tracts whose prices move together, wherever they lie. The model finds them.",
+    lacking: "This model has no clusters: model.clusters is off, or there is too little history.",
+    of: (row) => row.cluster,
+    format: (name) => name ?? "none yet",
+    scale: distinct,
+  },
+  uncertainty: {
+    title: "Uncertainty",
+    about: "Half the width of the index's 90% interval. It is wider where sales are few.",
+    of: margin,
+    format: marginText,
+    scale: (values) => sequential(values, marginText),
+  },
+};
+
+export class Explorer {
+  #periods = [];
+  #rows = new Map();
+  #measure = MEASURES.growth;
+  #areas = null;
+  #byText = new Map();
+  #playing = null;
+
+  /** `choose(changes)` must lead to another call of `show`. */
+  constructor(choose) {
+    this.choose = choose;
+    const onPick = (area) => choose({ level: null, area });
+    const titles = Object.fromEntries(Object.entries(MEASURES).map(([name, { title }]) => [name, title]));
+    this.measures = choices("Colour by", titles, (measure) => choose({ measure }));
+    this.forms = choices("Show as", { map: "Map", table: "Table" }, (as) => choose({ as }));
+    const label = "Map of tracts. The arrow keys move from tract to tract.";
+    this.map = new TractMap({ label, onPick, describe: (area) => this.#describe(area) });
+    this.table = new TractTable(onPick);
+    this.legend = h("div", { class: "legend" });
+    this.remark = note();
+    this.panel = new AreaPanel();
+    const toolbar = h("div", { class: "toolbar" }, this.measures.element, this.forms.element);
+    const picture = [this.map.element, this.table.element, this.legend];
+    this.element = h(
+      "div",
+      { class: "explorer" },
+      h("section", { class: "card atlas" }, toolbar, picture, this.#timeline(), this.remark),
+      h("section", { class: "card" }, this.#finder(), this.panel.element),
+    );
+  }
+
+  async show(source, chosen) {
+    const market = await source.history("market", source.market);
+    this.#periods = market.rows.map((row) => row.period);
+    const period = this.#periods.includes(chosen.month) ? chosen.month : this.#periods.at(-1);
+    const rows = await source.month(period);
+    const { areas, drawing, note: remark } = await source.geography(rows.length);
+    this.#offer(areas);
+    const wanted = [chosen.level ?? "tract", chosen.area];
+    const isKnown = this.#byText.has(text.areaText(...wanted));
+    const [level, area] = isKnown ? wanted : ["market", source.market];
+    this.panel.show({ level, area, period, market, history: await source.history(level, area) });
+    this.whole.hidden = level === "market";
+    fill(this.missing, chosen.area && !isKnown && `There is no ${wanted.join(" ")} in this market.`);
+
+    const position = this.#periods.indexOf(period);
+    this.slider.max = this.#periods.length - 1;
+    if (!this.slider.matches(":active")) this.slider.value = position;
+    this.slider.ariaValueText = this.when.textContent = text.periodText(period);
+
+    const isPicked = (row) => ({ tract: row.area, cluster: row.cluster })[level] === area;
+    const picked = rows.filter(isPicked).map((row) => row.area);
+    const isMap = Boolean(drawing) && chosen.as !== "table";
+    this.forms.show(isMap ? "map" : "table");
+    this.forms.element.hidden = !drawing;
+    this.map.element.hidden = this.legend.hidden = this.measures.element.hidden = !isMap;
+    this.table.element.hidden = isMap;
+    fill(this.remark, remark);
+    if (!isMap) return this.table.show(rows, picked);
+    this.map.draw(drawing);
+    this.map.pick(picked);
+    const fallback = this.#periods.length > 12 ? "growth" : "price";
+    this.#paint(Object.hasOwn(MEASURES, chosen.measure) ? chosen.measure : fallback, rows, market.rows[position]);
+  }
+
+  #paint(name, rows, whole) {
+    const measure = (this.#measure = MEASURES[name]);
+    const values = rows.map(measure.of);
+    const scale = measure.scale(values, whole);
+    this.#rows = new Map(rows.map((row) => [row.area, row]));
+    this.measures.show(name);
+    this.map.paint((area) => scale.colour(this.#rows.has(area) ? measure.of(this.#rows.get(area)) : null));
+    const hasValues = values.some((value) => value != null);
+    fill(this.legend, hasValues && scale.legend, note(hasValues ? measure.about : measure.lacking));
+  }
+
+  #describe(area) {
+    const [row, { title, format, of }] = [this.#rows.get(area), this.#measure];
+    return [
+      h("strong", {}, text.areaText("tract", area)),
+      row && h("div", {}, `${title}: ${format(of(row))}`),
+      row && h("div", {}, `Index ${text.points(row.value)} · ${text.plural(row.sales, "sale")}`),
+    ];
+  }
+
+  #timeline() {
+    const oninput = () => {
+      this.#stop();
+      this.#goTo(this.slider.valueAsNumber);
+    };
+    this.slider = h("input", { type: "range", min: 0, "aria-label": "Month", oninput });
+    this.when = h("strong");
+    this.play = h("button", { type: "button", onclick: () => (this.#playing ? this.#stop() : this.#start()) }, "Play");
+    return h("div", { class: "timeline" }, this.play, this.slider, this.when);
+  }
+
+  /** The last month is left unnamed, so that the view follows the months that come. */
+  #goTo(position) {
+    return this.choose({ month: position < this.#periods.length - 1 ? this.#periods[position] : null });
+  }
+
+  async #start() {
+    const run = (this.#playing = Symbol());
+    const last = this.#periods.length - 1;
+    const first = this.#measure === MEASURES.growth ? Math.min(12, last) : 0;
+    let position = this.slider.valueAsNumber < last ? this.slider.valueAsNumber : first;
+    this.play.textContent = "Pause";
+    while (this.#playing === run) {
+      await Promise.all([this.#goTo(position), new Promise((done) => setTimeout(done, PLAY_MILLISECONDS))]);
+      if (++position > last || !this.element.isConnected) this.#stop();
+    }
+  }
+
+  #stop() {
+    this.#playing = null;
+    this.play.textContent = "Play";
+  }
+
+  #finder() {
+    const id = `areas-${Math.random().toString(36).slice(2)}`;
+    const onchange = () => {
+      const typed = input.value.trim();
+      if (!typed) return;
+      const found = this.#byText.get(typed) ?? [...this.#byText.values()].findLast(({ area }) => area === typed);
+      this.choose(found ?? { level: null, area: typed });
+      input.value = "";
+    };
+    const name = "Find a tract, ZIP or cluster";
+    const input = h("input", { type: "search", list: id, placeholder: name, "aria-label": name, onchange });
+    this.options = h("datalist", { id });
+    this.whole = h("button", { type: "button", onclick: () => this.choose({ level: null, area: null }) }, "Whole market");
+    this.missing = h("p", { class: "problem", role: "status" });
+    return [h("div", { class: "toolbar" }, input, this.options, this.whole), this.missing];
+  }
+
+  #offer(areas) {
+    if (areas === this.#areas) return;
+    this.#areas = areas;
+    const all = Object.keys(text.LEVELS).flatMap((level) => (areas[level] ?? []).map((area) => ({ level, area })));
+    this.#byText = new Map(all.map((each) => [text.areaText(each.level, each.area), each]));
+    fill(this.options, [...this.#byText.keys()].map((value) => h("option", { value })));
+  }
+}

@@ -1,0 +1,134 @@
+// A map of shapes that can be coloured, picked, zoomed and walked with the arrow keys.
+
+import { fill, h, svg } from "./dom.js";
+
+const MOST_ZOOM = 32;
+const DRAG_PIXELS = 4;
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+/** The nearest shape in a direction; being off to the side counts double. */
+function neighbour(shapes, from, [right, down]) {
+  let [best, least] = [from, Infinity];
+  for (const shape of shapes) {
+    const [dx, dy] = [shape.x - from.x, shape.y - from.y];
+    const ahead = dx * right + dy * down;
+    const cost = ahead + 2 * Math.abs(dx * down + dy * right);
+    if (ahead > 0 && cost < 6 * ahead && cost < least) [best, least] = [shape, cost];
+  }
+  return best;
+}
+
+export class TractMap {
+  #drawing = null;
+  #paths = new Map();
+  #picked = [];
+  #view = null; // the centre and the zoom
+  #drag = null;
+
+  /** `describe(area)` gives a tooltip's content. Without `onPick` the map is only looked at. */
+  constructor({ label, describe, onPick }) {
+    Object.assign(this, { describe, onPick });
+    this.shapes = svg("g", { class: onPick ? "shapes" : "shapes surface" });
+    this.outline = svg("path", { class: "picked" });
+    const role = onPick ? "application" : "img";
+    this.canvas = svg("svg", { role, "aria-label": label, tabindex: 0 }, this.shapes, this.outline);
+    this.tip = h("div", { class: "tip", hidden: true });
+    const button = (text, name, factor) =>
+      h("button", { type: "button", "aria-label": name, onclick: () => this.#zoom(factor) }, text);
+    const zoom = h("div", { class: "zoom" }, button("+", "Zoom in", 2), button("−", "Zoom out", 0.5));
+    this.element = h("div", { class: "map" }, this.canvas, zoom, this.tip);
+    this.#listen();
+  }
+
+  draw(drawing) {
+    if (drawing === this.#drawing) return;
+    const isSamePlace = drawing.width === this.#drawing?.width && drawing.height === this.#drawing.height;
+    this.#drawing = drawing;
+    this.#paths = new Map(
+      drawing.shapes.map(({ area, path }) => [area, svg("path", { d: path, "data-area": area })]),
+    );
+    fill(this.shapes, [...this.#paths.values()]);
+    this.element.classList.toggle("crowded", drawing.shapes.length > 500);
+    this.#look(isSamePlace ? this.#view : { x: 0, y: 0, zoom: 1 });
+  }
+
+  paint(colourOf) {
+    for (const [area, path] of this.#paths) path.setAttribute("fill", colourOf(area));
+  }
+
+  pick(areas) {
+    const wanted = new Set(areas);
+    const before = this.#picked[0]?.area;
+    this.#picked = this.#drawing.shapes.filter((shape) => wanted.has(shape.area));
+    this.outline.setAttribute("d", this.#picked.map((shape) => shape.path).join(""));
+    const [shape] = this.#picked;
+    if (!shape || shape.area === before) return;
+    const { x, y, width, height } = this.canvas.viewBox.baseVal;
+    const isInView = shape.x > x && shape.x < x + width && shape.y > y && shape.y < y + height;
+    if (!isInView) this.#look({ ...this.#view, x: shape.x, y: shape.y });
+  }
+
+  #look({ x, y, zoom }) {
+    const { width, height } = this.#drawing;
+    const [wide, tall] = [width / zoom, height / zoom];
+    const within = (at, span, whole) => Math.max(span / 2, Math.min(whole - span / 2, at));
+    this.#view = { x: within(x, wide, width), y: within(y, tall, height), zoom };
+    this.canvas.setAttribute("viewBox", [this.#view.x - wide / 2, this.#view.y - tall / 2, wide, tall].join(" "));
+    this.element.classList.toggle("zoomed", zoom > 1);
+  }
+
+  #zoom(factor, toward = factor > 1 && this.#picked.length === 1 ? this.#picked[0] : this.#view) {
+    const zoom = Math.max(1, Math.min(MOST_ZOOM, this.#view.zoom * factor));
+    this.#look({ x: toward.x, y: toward.y, zoom });
+  }
+
+  #listen() {
+    const on = (name, handle) => this.canvas.addEventListener(name, handle, { passive: false });
+    on("pointerdown", (event) => (this.#drag = { event, view: this.#view, hasMoved: false }));
+    on("pointermove", (event) => (event.buttons && this.#drag ? this.#pan(event) : this.#hover(event)));
+    on("pointerleave", () => (this.tip.hidden = true));
+    on("click", (event) => {
+      if (!this.#drag?.hasMoved) this.onPick?.(event.target.dataset.area ?? null);
+    });
+    on("keydown", (event) => this.#press(event));
+    on("wheel", (event) => {
+      if (!event.ctrlKey) return; // A plain wheel scrolls the page; a pinch comes with Ctrl.
+      event.preventDefault();
+      this.#zoom(Math.exp(-Math.max(-30, Math.min(30, event.deltaY)) / 100), this.#view);
+    });
+  }
+
+  #pan(event) {
+    const { event: start, view } = this.#drag;
+    const [dx, dy] = [event.clientX - start.clientX, event.clientY - start.clientY];
+    if (view.zoom === 1 || (!this.#drag.hasMoved && Math.hypot(dx, dy) < DRAG_PIXELS)) return;
+    const pixelsPerUnit = this.canvas.getScreenCTM().a;
+    this.#drag.hasMoved = this.tip.hidden = true;
+    this.#look({ ...view, x: view.x - dx / pixelsPerUnit, y: view.y - dy / pixelsPerUnit });
+  }
+
+  #hover(event) {
+    const { area } = event.target.dataset;
+    this.tip.hidden = area === undefined;
+    if (area === undefined) return;
+    fill(this.tip, this.describe(area));
+    const box = this.element.getBoundingClientRect();
+    const left = Math.min(event.clientX - box.left + 14, box.width - this.tip.offsetWidth);
+    Object.assign(this.tip.style, { left: `${left}px`, top: `${event.clientY - box.top + 16}px` });
+  }
+
+  #press(event) {
+    const { shapes } = this.#drawing;
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    if (event.key in ARROWS && this.onPick) {
+      const [from] = this.#picked;
+      const away = (shape) => Math.hypot(shape.x - this.#view.x, shape.y - this.#view.y);
+      const central = () => shapes.reduce((best, shape) => (away(shape) < away(best) ? shape : best));
+      this.onPick((from ? neighbour(shapes, from, ARROWS[event.key]) : central()).area);
+    } else if (event.key === "Escape") this.onPick?.(null);
+    else if (event.key === "+" || event.key === "=") this.#zoom(2);
+    else if (event.key === "-") this.#zoom(0.5);
+    else return;
+    event.preventDefault();
+  }
+}

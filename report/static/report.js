@@ -1,0 +1,72 @@
+// Brings the maps and charts of a backtest's report to life, from the data within the page.
+
+import { indexLines } from "./area.js";
+import { Chart } from "./charts.js";
+import { choices, coalesced, fill, h } from "./dom.js";
+import { Explorer } from "./explorer.js";
+import { plural } from "./format.js";
+
+/** The same questions that the dashboard puts to the daemon. */
+function sourceOf({ market, periods: everyPeriod, areas, drawing, note }) {
+  const periodsOf = (own) => own.periods ?? everyPeriod;
+  const row = (own, at) => ({
+    area: own.area,
+    cluster: own.cluster,
+    period: periodsOf(own)[at],
+    yearly_change: at < 12 ? null : own.value[at] / own.value[at - 12] - 1,
+    ...Object.fromEntries(["value", "lower", "upper", "typical_price", "sales"].map((name) => [name, own[name][at]])),
+  });
+  const names = {};
+  for (const { level, area } of areas) (names[level] ??= []).push(area);
+  return {
+    market,
+    geography: () => ({ areas: names, drawing, note }),
+    month: (period) =>
+      areas
+        .filter((own) => own.level === "tract" && periodsOf(own).includes(period))
+        .map((own) => row(own, periodsOf(own).indexOf(period))),
+    history(level, area) {
+      const own = areas.find((each) => each.level === level && each.area === area);
+      const first = periodsOf(own).map((period, at) => [period, own.first[at]]);
+      return {
+        rows: periodsOf(own).map((_, at) => row(own, at)),
+        forecasts: own.forecasts,
+        releases: [{ values: Object.fromEntries(first.filter(([, value]) => value != null)) }],
+      };
+    },
+  };
+}
+
+async function showExplorer(holder, source) {
+  const chosen = {};
+  const render = coalesced(() => explorer.show(source, chosen));
+  const explorer = new Explorer((changes) => {
+    Object.assign(chosen, changes);
+    return render();
+  });
+  await render();
+  fill(holder, explorer.element);
+}
+
+function showForecasts(holder, source, forecasts) {
+  const horizons = [...new Set(forecasts.map((each) => each.horizon))].sort((a, b) => a - b);
+  const chart = new Chart({ label: "Past forecasts beside the index", height: 300 });
+  const { rows } = source.history("market", source.market);
+  function show(horizon) {
+    const [outcome] = indexLines("Outcome", { rows, forecasts: [] });
+    const own = forecasts.filter((each) => each.horizon === Number(horizon));
+    const said = indexLines("", { rows: [], forecasts: own }).slice(1);
+    chart.draw([{ ...outcome, lower: null }, ...said]);
+    buttons.show(horizon);
+  }
+  const buttons = choices("Ahead", Object.fromEntries(horizons.map((n) => [n, plural(n, "month")])), show);
+  fill(holder, h("div", { class: "toolbar" }, buttons.element), chart.element);
+  show(String(horizons.at(-1)));
+}
+
+for (const part of document.querySelectorAll("[data-market]")) {
+  const data = JSON.parse(part.querySelector("script").textContent);
+  const source = sourceOf(data);
+  showExplorer(part.querySelector("[data-explorer]"), source);
+  showForecasts(part.querySelector("[data-forecasts]"), source, data.forecasts);
+}

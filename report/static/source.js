@@ -1,0 +1,47 @@
+// Reading one market from the daemon. Answers are kept until the market publishes again.
+
+/** Addresses are relative, so the page also works under a proxy's prefix. */
+export async function request(path, parameters = {}, body = undefined) {
+  const url = new URL(`${path}?${new URLSearchParams(parameters)}`, location.origin + location.pathname);
+  const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
+  const response = await fetch(url, body ? post : {});
+  if (response.ok) return response.json();
+  const problem = await response.json().catch(() => ({}));
+  throw new Error(problem.detail ?? `the daemon answered ${response.status}`);
+}
+
+const MOST_KEPT = 60;
+
+export class Source {
+  #ofIndex = new Map();
+  #ofModel = new Map();
+
+  constructor(market) {
+    this.market = market;
+  }
+
+  /** Takes the market's latest status. */
+  update(status) {
+    if (status.published_at !== this.status?.published_at) this.#ofIndex.clear();
+    if (status.model?.version !== this.status?.model?.version) this.#ofModel.clear();
+    this.status = status;
+  }
+
+  #kept(answers, path, parameters = {}, stamp = "") {
+    const key = JSON.stringify([path, parameters, stamp]);
+    if (!answers.has(key)) {
+      if (answers.size >= MOST_KEPT) answers.delete(answers.keys().next().value);
+      answers.set(key, request(path, { market: this.market, ...parameters }));
+      answers.get(key).catch(() => answers.delete(key));
+    }
+    return answers.get(key);
+  }
+
+  geography = (tracts = this.status.tracts) => this.#kept(this.#ofModel, "ui/geography", {}, tracts);
+  features = () => this.#kept(this.#ofModel, "ui/features");
+  places = () => this.#kept(this.#ofModel, "ui/places");
+  month = (period) => this.#kept(this.#ofIndex, "ui/month", { period });
+  history = (level, area) => this.#kept(this.#ofIndex, "ui/history", { level, area });
+  versions = () => request("ui/versions", { market: this.market });
+  value = (home) => request("v1/valuations", { market: this.market }, [home]);
+}

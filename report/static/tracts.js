@@ -1,0 +1,77 @@
+// The tracts of one month as a sortable table.
+
+import { fill, h } from "./dom.js";
+import * as text from "./format.js";
+
+const PAGE = 200;
+
+export const margin = (row) => (row.upper - row.lower) / 2 / row.value;
+export const marginText = (share) => `±${text.percent(share)}`;
+
+const COLUMNS = [
+  { title: "Tract", of: (row) => row.area },
+  { title: "Index", of: (row) => row.value, format: text.points },
+  { title: "Yearly growth", of: (row) => row.yearly_change, format: text.change },
+  { title: "Typical price", of: (row) => row.typical_price, format: text.price },
+  { title: "Uncertainty", of: margin, format: marginText },
+  { title: "Sales", of: (row) => row.sales, format: text.count },
+  { title: "Cluster", of: (row) => row.cluster ?? "" },
+];
+
+export class TractTable {
+  #order = { column: COLUMNS[0], sign: 1 };
+  #shown = PAGE;
+  #rows = [];
+  #picked = new Set();
+
+  constructor(onPick) {
+    this.onPick = onPick;
+    this.heads = COLUMNS.map((column) =>
+      h(
+        "th",
+        { class: column.format && "number" },
+        h("button", { type: "button", onclick: () => this.#sort(column) }, column.title),
+      ),
+    );
+    this.body = h("tbody");
+    const showMore = () => {
+      this.#shown += PAGE;
+      this.#render();
+    };
+    this.more = h("button", { type: "button", class: "more", onclick: showMore }, "Show more");
+    const table = h("table", {}, h("thead", {}, h("tr", {}, this.heads)), this.body);
+    this.element = h("div", { class: "scroll tracts" }, table, this.more);
+  }
+
+  show(rows, picked) {
+    [this.#rows, this.#picked] = [rows, new Set(picked)];
+    this.#render();
+  }
+
+  #sort(column) {
+    const firstSign = column.format ? -1 : 1;
+    this.#order = { column, sign: column === this.#order.column ? -this.#order.sign : firstSign };
+    this.#render();
+  }
+
+  #render() {
+    const { column, sign } = this.#order;
+    const compare = column.format ? (a, b) => a - b : text.byName;
+    const sorted = this.#rows.toSorted((a, b) => sign * compare(column.of(a), column.of(b)));
+    this.heads.forEach((head, position) => {
+      head.ariaSort = COLUMNS[position] !== column ? null : sign > 0 ? "ascending" : "descending";
+    });
+    const focused = this.body.contains(document.activeElement) && document.activeElement.value;
+    fill(this.body, sorted.slice(0, this.#shown).map((row) => this.#line(row)));
+    [...this.body.querySelectorAll("button")].find((button) => button.value === focused)?.focus();
+    this.more.hidden = sorted.length <= this.#shown;
+  }
+
+  #line(row) {
+    const cells = COLUMNS.slice(1).map(({ of, format }) =>
+      h("td", { class: format && "number" }, (format ?? String)(of(row))),
+    );
+    const pick = h("button", { type: "button", value: row.area, onclick: () => this.onPick(row.area) }, row.area);
+    return h("tr", { class: this.#picked.has(row.area) && "picked" }, h("td", {}, pick), cells);
+  }
+}

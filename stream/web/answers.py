@@ -1,0 +1,58 @@
+"""What /v1 answers with, beside the messages that also go to Kafka."""
+
+from typing import Generic, TypeVar
+
+from pydantic import BaseModel, Field
+
+from ..updates import Cause, Level, Status
+
+Item = TypeVar("Item")
+
+
+class Problem(BaseModel):
+    detail: str = Field(description="What was wrong, and what to do.")
+
+
+class Page(BaseModel, Generic[Item]):
+    items: list[Item]
+    next: str | None = Field(description="Pass it as `cursor` for more; null on the last page.")
+
+
+class Market(BaseModel):
+    market: str
+    first_period: str | None = Field(description="Null until the first index is published.")
+    last_period: str | None
+    sequence: int = Field(description="Of its latest event; pass it as `after` to skip the past.")
+
+
+class Area(BaseModel):
+    market: str
+    level: Level
+    area: str
+
+
+class IndexValue(Area):
+    """An area's index in one month, as it stood at the end of `as_of`."""
+
+    period: str
+    as_of: str = Field(description="The last month whose records were used.")
+    value: float = Field(description="The index; its geometric mean over the base period is 100.")
+    lower: float = Field(description="The lower end of the 90% interval.")
+    upper: float
+    seasonally_adjusted: float
+    typical_price: float
+    sales: int
+    status: Status
+    base_period: str
+    model_version: int
+    revision: int
+    cause: Cause
+
+
+class Member(BaseModel):
+    """A tract and the cluster of tracts with which it moves."""
+
+    market: str
+    tract: str
+    cluster: str = Field(description="Its area at the level `cluster`.")
+    probability: float | None = Field(description="How surely the tract belongs there.")

@@ -1,0 +1,149 @@
+"""The dashboard's files, and the data under /ui that only it reads."""
+
+import functools
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from fastapi import APIRouter, HTTPException, Query
+from fastapi.responses import FileResponse, JSONResponse, Response
+from sqlalchemy import select
+
+from ... import report
+from ...state.schema import vintages
+from ...state.store import Store
+from .. import journal
+from ..months import MONTH_PATTERN, month_label, parse_month
+from ..settings import Settings
+from ..status import read_status
+from ..versions import ModelVersion
+from . import queries
+from .parameters import AreaName, LevelName, MarketName, chosen_areas, chosen_market
+
+if TYPE_CHECKING:
+    from ...report.outlines import Atlas
+
+STATIC = Path(report.__file__).parent / "static"
+# The browser itself then refuses to load anything from elsewhere, or to run a tract's name.
+POLICY = "default-src 'self'; base-uri 'none'; form-action 'none'; object-src 'none'"
+# Beside the latest release, the dashboard draws those of this many months earlier.
+EARLIER_RELEASES = (3, 6, 12)
+FIGURES = (
+    *("area", "period", "value", "lower", "upper", "yearly_change", "typical_price", "sales"),
+    *("status", "cluster", "cluster_probability"),
+)
+CACHED_MARKETS = 4
+
+
+def _standing(messages: list[str]) -> list[dict[str, Any]]:
+    return [update for update in map(json.loads, messages) if update["status"] != "retired"]
+
+
+def _figures(updates: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [{name: update[name] for name in FIGURES} for update in updates]
+
+
+def _releases(store: Store, areas: queries.Areas, latest: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each month's first value, and some whole earlier releases, where the base is still theirs."""
+    query = select(vintages.c.period, vintages.c.as_of, vintages.c.value).where(
+        *areas.within(vintages),
+        vintages.c.base_period == latest["base_period"],
+        vintages.c.status != "retired",
+    )
+    rows = queries.rows(store, query.order_by(vintages.c.as_of))
+    first = {row.period: row.value for row in rows if row.as_of == row.period}
+    releases = [{"as_of": None, "values": first}]
+    for back in EARLIER_RELEASES:
+        as_of = month_label(parse_month(latest["period"]) - back)
+        values = {row.period: row.value for row in rows if row.as_of <= as_of}
+        releases.append({"as_of": as_of, "values": values})
+    return [release for release in releases if release["values"]]
+
+
+def dashboard_routes(settings: Settings, store: Store) -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+
+    @functools.lru_cache(CACHED_MARKETS)
+    def version(market: str, number: int) -> ModelVersion:
+        return journal.load_version(store, market, number)
+
+    @functools.lru_cache(CACHED_MARKETS)
+    def atlas(market: str, number: int, tracts: tuple[str, ...]) -> "Atlas":
+        from ...report.outlines import find_outlines  # Shapely would slow the daemon's start.
+
+        path, model = settings.map or settings.files.areas, version(market, number).model
+        return find_outlines(model, tracts, path, settings.files.area_property)
+
+    def serving(market: str | None) -> tuple[str, int]:
+        name = chosen_market(store, market)
+        model = next(each.model for each in read_status(store).markets if each.market == name)
+        if model is None:
+            raise HTTPException(409, f"market: {name!r} has no model yet")
+        return name, model.version
+
+    def area_names(market: str) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {level: [] for level in queries.LEVELS}
+        for row in queries.rows(store, queries.current_areas(store, queries.Areas(market))):
+            names[row.level].append(row.area)
+        return {level: sorted(own) for level, own in names.items()}
+
+    @router.get("/")
+    async def page() -> Response:
+        headers = {"Content-Security-Policy": POLICY, "Cache-Control": "no-cache"}
+        return FileResponse(STATIC / "index.html", headers=headers)
+
+    @router.get("/ui/geography")
+    def geography(market: MarketName = None) -> Response:
+        from ...report.outlines import draw
+
+        name, number = serving(market)
+        areas = area_names(name)
+        outlines, note = atlas(name, number, tuple(areas["tract"]))
+        return JSONResponse({"areas": areas, "drawing": draw(outlines), "note": note})
+
+    @router.get("/ui/month")
+    def month(
+        period: Annotated[str, Query(pattern=MONTH_PATTERN)], market: MarketName = None
+    ) -> Response:
+        tracts = chosen_areas(store, market, "tract", None)
+        return JSONResponse(_figures(_standing(queries.messages(store, tracts, period))))
+
+    @router.get("/ui/history")
+    def history(
+        market: MarketName = None, level: LevelName = None, area: AreaName = None
+    ) -> Response:
+        name = chosen_market(store, market)
+        areas = queries.Areas(name, level or "market", area or name)
+        updates = _standing(queries.messages(store, areas))
+        forecasts = queries.rows(store, queries.current_forecasts(areas).order_by("horizon"))
+        return JSONResponse(
+            {
+                "rows": _figures(updates),
+                "base": updates[-1]["base_period"] if updates else None,
+                "forecasts": [json.loads(row.message) for row in forecasts],
+                "releases": _releases(store, areas, updates[-1]) if updates else [],
+            }
+        )
+
+    @router.get("/ui/features")
+    def features(market: MarketName = None) -> Response:
+        from ...report.model_view import feature_effects
+
+        fitted = version(*serving(market))
+        return JSONResponse(feature_effects(fitted.model, fitted.features))
+
+    @router.get("/ui/places")
+    def places(market: MarketName = None) -> Response:
+        from ...report.model_view import describe_places
+
+        name, number = serving(market)
+        outlines = atlas(name, number, tuple(area_names(name)["tract"])).outlines
+        fitted = version(name, number)
+        return JSONResponse(describe_places(fitted.model, fitted.features, outlines))
+
+    @router.get("/ui/versions")
+    def versions(market: MarketName = None) -> Response:
+        summaries = store.model_summaries(chosen_market(store, market))
+        return JSONResponse([json.loads(summary) for summary in summaries])
+
+    return router

@@ -1,0 +1,116 @@
+"""The parameters that routes share, and the errors that bad ones earn."""
+
+import base64
+import datetime as dt
+import json
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from fastapi import HTTPException, Query, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from pydantic import Field, TypeAdapter
+
+from ...state.store import Store
+from ..limits import MAX_ID_CHARS
+from ..messages import printable
+from ..months import MONTH_PATTERN, month_label, month_of
+from ..updates import Level
+from . import queries
+from .answers import Problem
+
+DEFAULT_PAGE, LONGEST_PAGE = 1_000, 10_000
+SHOWN_NAMES = 20
+# PostgreSQL cannot compare with a NUL.
+NAME: dict[str, Any] = {"max_length": MAX_ID_CHARS, "pattern": r"^[^\x00]*$"}
+AS_OF_PATTERN = r"^[0-9]{4}-(0[1-9]|1[0-2])(-(0[1-9]|[12][0-9]|3[01]))?$"
+EXPECTED = {
+    MONTH_PATTERN: "expected a month such as 2014-03",
+    AS_OF_PATTERN: "expected a month such as 2014-03, or a date such as 2014-03-31",
+    NAME["pattern"]: "a name cannot hold a NUL",
+}
+PROBLEMS: dict[int | str, dict[str, Any]] = {
+    404: {"model": Problem, "description": "There is no such market or area."},
+    422: {"model": Problem, "description": "The request is malformed."},
+}
+
+MarketName = Annotated[
+    str | None, Query(**NAME, description="It can be left out where there is only one.")
+]
+LevelName = Annotated[Level | None, Query(description="Only this level.")]
+AreaName = Annotated[str | None, Query(**NAME, description="Only this area.")]
+Start = Annotated[str | None, Query(pattern=MONTH_PATTERN, description="The first month.")]
+End = Annotated[str | None, Query(pattern=MONTH_PATTERN, description="The last month.")]
+AsOf = Annotated[
+    str | None,
+    Query(
+        pattern=AS_OF_PATTERN,
+        description="As known at the end of this month, or of the last one ended by this date.",
+    ),
+]
+Limit = Annotated[int, Query(ge=1, le=LONGEST_PAGE, description="Most items on a page.")]
+Cursor = Annotated[str | None, Query(max_length=8_000, description="The last page's `next`.")]
+
+_KEY = TypeAdapter(
+    list[Annotated[str, Field(**NAME)] | Annotated[int, Field(ge=0, lt=2**31, strict=True)]]
+)
+
+
+def vintage_of(text: str) -> str:
+    """The month that an as-of month or date stands for. Raises `ValueError`."""
+    if len(text) == len("2014-03"):
+        return month_label(month_of(dt.date.fromisoformat(f"{text}-01")))
+    day = min(dt.date.fromisoformat(text), dt.date.max - dt.timedelta(days=1))
+    return month_label(month_of(day + dt.timedelta(days=1)) - 1)
+
+
+def write_cursor(key: Sequence[object]) -> str:
+    return base64.urlsafe_b64encode(json.dumps(list(key)).encode()).decode().rstrip("=")
+
+
+def read_cursor(cursor: str, kinds: Sequence[type]) -> list[str | int]:
+    try:
+        key = _KEY.validate_json(base64.urlsafe_b64decode(cursor + "=="))
+    except ValueError:
+        key = []
+    if list(map(type, key)) != list(kinds):
+        raise HTTPException(422, "cursor: it is not the `next` of a page of this list")
+    return key
+
+
+def chosen_market(store: Store, market: str | None) -> str:
+    names = queries.market_names(store)
+    if market is None and len(names) == 1:
+        return names[0]
+    if market is not None and market in names:
+        return market
+    if not names:
+        raise HTTPException(404, "market: there is none yet, since no sale has come")
+    choice = f"choose from {', '.join(names[:SHOWN_NAMES])} (/v1/markets lists all)"
+    if market is None:
+        raise HTTPException(422, f"market: there are several; {choice}")
+    raise HTTPException(404, f"market: there is no {market!r}; {choice}")
+
+
+def chosen_areas(
+    store: Store, market: str | None, level: str | None, area: str | None
+) -> queries.Areas:
+    areas = queries.Areas(chosen_market(store, market), level, area)
+    if area is not None and not queries.exists(store, areas):
+        raise HTTPException(
+            404, f"area: {areas.market!r} has no {level or 'area'} {area!r}; /v1/areas lists them"
+        )
+    return areas
+
+
+async def explain_invalid(_: Request, error: Exception) -> JSONResponse:
+    """FastAPI's own answer repeats the input, and fails on input that JSON cannot hold."""
+    assert isinstance(error, RequestValidationError)
+    lines = []
+    for problem in error.errors()[:SHOWN_NAMES]:
+        where = ".".join(map(str, problem["loc"][1:] or problem["loc"]))
+        text = EXPECTED.get(problem.get("ctx", {}).get("pattern")) or str(problem["msg"])
+        if problem["type"] == "json_invalid":
+            where, text = "body", f"it is not JSON (at character {where})"
+        lines.append(printable(f"{where}: {text.removeprefix('Value error, ')}"))
+    return JSONResponse({"detail": "; ".join(lines)}, 422)

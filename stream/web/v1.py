@@ -1,0 +1,179 @@
+"""The lists of /v1. Names travel in the query, since they may hold any character."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from fastapi import APIRouter, HTTPException
+from sqlalchemy import select, tuple_
+
+from ...state.schema import forecasts as stored_forecasts
+from ...state.schema import markets as stored_markets
+from ...state.schema import published, vintages
+from ...state.store import Store
+from ..macro.messages import Forecast
+from ..status import Status, read_status
+from . import queries
+from .answers import Area, IndexValue, Market, Member, Page
+from .parameters import (
+    DEFAULT_PAGE,
+    PROBLEMS,
+    AreaName,
+    AsOf,
+    Cursor,
+    End,
+    LevelName,
+    Limit,
+    MarketName,
+    Start,
+    chosen_areas,
+    read_cursor,
+    vintage_of,
+    write_cursor,
+)
+
+Item = TypeVar("Item")
+
+
+def _between(query: queries.Query, start: str | None, end: str | None) -> queries.Query:
+    if start and end and start > end:
+        raise HTTPException(422, f"start: {start} is after the end, {end}")
+    period = query.selected_columns.period
+    query = query.where(period >= start) if start else query
+    return query.where(period <= end) if end else query
+
+
+def _value(row: Any) -> IndexValue:
+    return IndexValue(**row._mapping)
+
+
+def list_routes(store: Store) -> APIRouter:
+    router = APIRouter(responses=PROBLEMS)
+
+    def page(
+        query: queries.Query,
+        key: Sequence[str],
+        item: Callable[[Any], Item],
+        limit: int,
+        cursor: str | None,
+    ) -> Page[Item]:
+        """Pages follow the key, so none skips or repeats a row while the daemon writes."""
+        columns = [query.selected_columns[name] for name in key]
+        if cursor is not None:
+            after = read_cursor(cursor, [column.type.python_type for column in columns])
+            query = query.where(tuple_(*columns) > tuple(after))
+        rows = queries.rows(store, query.order_by(*columns).limit(limit + 1))
+        last = rows[limit - 1]._mapping if len(rows) > limit else None
+        following = write_cursor([last[name] for name in key]) if last else None
+        return Page(items=[item(row) for row in rows[:limit]], next=following)
+
+    @router.get("/status")
+    def status() -> Status:
+        """What the daemon has taken in, what it serves and what it awaits."""
+        return read_status(store)
+
+    @router.get("/markets")
+    def markets(limit: Limit = DEFAULT_PAGE, cursor: Cursor = None) -> Page[Market]:
+        """Every market that has had a sale."""
+
+        def market(row: Any) -> Market:
+            periods = queries.periods(store, row.market) or [None]
+            return Market(
+                market=row.market,
+                first_period=periods[0],
+                last_period=periods[-1],
+                sequence=queries.last_sequence(store, row.market),
+            )
+
+        return page(select(stored_markets.c.market), ["market"], market, limit, cursor)
+
+    @router.get("/areas")
+    def areas(
+        market: MarketName = None,
+        level: LevelName = None,
+        limit: Limit = DEFAULT_PAGE,
+        cursor: Cursor = None,
+    ) -> Page[Area]:
+        """The areas whose index is kept up."""
+        query = queries.current_areas(store, chosen_areas(store, market, level, None))
+        return page(query, ["level", "area"], lambda row: Area(**row._mapping), limit, cursor)
+
+    @router.get("/index")
+    def index(
+        market: MarketName = None,
+        level: LevelName = None,
+        area: AreaName = None,
+        start: Start = None,
+        end: End = None,
+        as_of: AsOf = None,
+        limit: Limit = DEFAULT_PAGE,
+        cursor: Cursor = None,
+    ) -> Page[IndexValue]:
+        """The index as it stands, or as it stood."""
+        try:
+            vintage = vintage_of(as_of) if as_of else None
+        except ValueError:
+            raise HTTPException(422, f"as_of: {as_of} is not in the calendar") from None
+        query = queries.index_as_of(chosen_areas(store, market, level, area), vintage)
+        return page(_between(query, start, end), queries.KEY[1:], _value, limit, cursor)
+
+    @router.get("/revisions")
+    def revisions(
+        market: MarketName = None,
+        level: LevelName = None,
+        area: AreaName = None,
+        start: Start = None,
+        end: End = None,
+        limit: Limit = DEFAULT_PAGE,
+        cursor: Cursor = None,
+    ) -> Page[IndexValue]:
+        """Each value as it stood at the end of every month in which it changed."""
+        query = select(vintages).where(*chosen_areas(store, market, level, area).within(vintages))
+        return page(_between(query, start, end), [*queries.KEY[1:], "as_of"], _value, limit, cursor)
+
+    @router.get("/forecasts")
+    def forecasts(
+        market: MarketName = None,
+        level: LevelName = None,
+        area: AreaName = None,
+        limit: Limit = DEFAULT_PAGE,
+        cursor: Cursor = None,
+    ) -> Page[Forecast]:
+        """The latest forecasts of a market's areas, or of the series target named as `market`."""
+        columns = stored_forecasts.c
+        query = queries.current_forecasts(queries.Areas(market or "", "series", area))
+        if level is not None or not queries.rows(store, query.limit(1)):
+            chosen = chosen_areas(store, market, level, area)
+            kept = queries.current_areas(store, chosen).subquery()
+            query = queries.current_forecasts(chosen).where(
+                tuple_(columns.level, columns.area).in_(select(kept.c.level, kept.c.area))
+            )
+
+        def forecast(row: Any) -> Forecast:
+            return Forecast.model_validate_json(row.message)
+
+        return page(query, ["level", "area", "horizon"], forecast, limit, cursor)
+
+    @router.get("/clusters")
+    def clusters(
+        market: MarketName = None, limit: Limit = DEFAULT_PAGE, cursor: Cursor = None
+    ) -> Page[Member]:
+        """Each tract's cluster. A tract that is newer than the model has none yet."""
+        tracts = queries.current_areas(store, chosen_areas(store, market, "tract", None))
+        # Quotes within a name are escaped, so this can only match the field itself.
+        query = tracts.add_columns(published.c.message).where(
+            published.c.message.contains('"cluster":"')
+        )
+
+        def member(row: Any) -> Member:
+            update = json.loads(row.message)
+            return Member(
+                market=row.market,
+                tract=row.area,
+                cluster=update["cluster"],
+                probability=update["cluster_probability"],
+            )
+
+        return page(query, ["area"], member, limit, cursor)
+
+    return router
