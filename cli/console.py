@@ -1,6 +1,8 @@
 """Logs and progress, on standard error."""
 
 import contextlib
+import datetime as dt
+import json
 import logging
 import sys
 import time
@@ -12,8 +14,25 @@ from rich.progress import Progress
 PLAIN_SECONDS = 5
 
 
-def start_logging(level: int = logging.INFO) -> None:
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+class JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": dt.datetime.fromtimestamp(record.created, dt.UTC).isoformat(),
+            "level": record.levelname,
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+def start_logging(level: int = logging.INFO, as_json: bool = False) -> None:
+    handler = logging.StreamHandler()
+    plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
+    handler.setFormatter(JsonFormatter() if as_json else plain)
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+    logging.captureWarnings(True)
     logging.getLogger("tractwise").setLevel(level)
     # It logs every attempt to reach a broker; we report the outcome once.
     logging.getLogger("kafka").setLevel(logging.CRITICAL)

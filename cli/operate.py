@@ -1,13 +1,14 @@
-"""`tractwise status`, `refit` and `rollback`: the commands that look after a daemon's state."""
+"""The commands that look after a daemon's state: `status`, `refit`, `backup` and the like."""
 
 import contextlib
 import csv
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 from ..state.errors import TractwiseError
 from ..stream.settings import Settings
@@ -22,11 +23,19 @@ NoWait = Annotated[bool, Option("--no-wait", help="Leave the request with the da
 
 
 @contextlib.contextmanager
-def opened(settings: Settings) -> Iterator["Store"]:
+def opened(settings: Settings, create: bool = False) -> Iterator["Store"]:
+    """The state, in SQLite or PostgreSQL as the settings say."""
+    from sqlalchemy.exc import DBAPIError
+
+    from ..state.database import place_of, reason_of
     from ..state.store import Store
 
-    with contextlib.closing(Store(settings.state)) as store:
-        yield store
+    with contextlib.closing(Store(settings.state, create, settings.database_url())) as store:
+        try:
+            yield store
+        except DBAPIError as error:
+            place = place_of(store.database)
+            raise TractwiseError(f"{place} cannot be used: {reason_of(error)}") from None
 
 
 def _market_lines(market: "MarketStatus") -> Iterator[str]:
@@ -75,12 +84,11 @@ def status(
 
     Example: tractwise status --state tractwise-state --json
     """
-    from ..state.lock import is_locked
     from ..stream.status import read_status
 
     with opened(settings) as store:
         found = read_status(store)
-        found.url = found.url if is_locked(settings.state) else None
+        found.url = found.url if store.has_daemon() else None
         if rejected:
             _write_rejected(store, [market.market for market in found.markets])
         elif versions:
@@ -121,21 +129,13 @@ def chosen_markets(store: "Store", market: str | None, several: bool = False) ->
 def _ask(
     settings: Settings, kind: str, market: str | None, version: int | None, wait: bool
 ) -> None:
-    from ..state.lock import is_locked
-
     failed = False
     with opened(settings) as store:
         markets = chosen_markets(store, market, several=kind == "refit")
         for number in [store.ask(name, kind, version) for name in markets]:
-            while (
-                (request := store.request(number)).answer is None
-                and wait
-                and is_locked(settings.state)
-            ):
+            while (request := store.request(number)).answer is None and wait and store.has_daemon():
                 time.sleep(0.3)
-            when = (
-                "is with the daemon" if is_locked(settings.state) else "waits for `tractwise run`"
-            )
+            when = "is with the daemon" if store.has_daemon() else "waits for `tractwise run`"
             print(f"{request.market}: {request.answer or f'the request {when}'}")
             failed |= request.succeeded is False
     if failed:
@@ -166,3 +166,58 @@ def rollback(
     Example: tractwise rollback --to 3
     """
     _ask(settings, "rollback", market, to, not no_wait)
+
+
+@with_settings("state")
+def backup(settings: Settings, file: Annotated[Path, Argument(help="The file to write.")]) -> None:
+    """Copy the state to one file. The daemon may keep running.
+
+    Example: tractwise backup monday.db --state tractwise-state
+    """
+    from ..state.backup import back_up
+
+    with opened(settings) as store:
+        back_up(store, file)
+    print(f"wrote {file} ({file.stat().st_size / 1e6:.1f} MB)")
+
+
+@with_settings("state")
+def restore(
+    settings: Settings, file: Annotated[Path, Argument(help="What `tractwise backup` wrote.")]
+) -> None:
+    """Fill a new state folder, or an empty database, from a backup.
+
+    Example: tractwise restore monday.db --state restored
+    """
+    from ..state.backup import restore as restore_into
+    from ..stream.status import read_status
+
+    if not file.is_file():
+        raise TractwiseError(f"there is no backup {file}")
+    settings.state.mkdir(parents=True, exist_ok=True)
+    with opened(settings, create=True) as store:
+        if store.has_daemon():
+            raise TractwiseError("a daemon is running on this state: stop it first")
+        restore_into(file, store, time.time())
+        sales = read_status(store).sales
+    print(f"restored {sales} sales; `tractwise run` reads on from there, and publishes all again")
+
+
+@with_settings("state")
+def republish(
+    settings: Settings,
+    market: Annotated[str | None, Option(metavar="NAME", help="Only this market.")] = None,
+) -> None:
+    """Have the daemon send every current index value and forecast again.
+
+    Example: tractwise republish --market seattle
+    """
+    from ..stream.republish import republish as enqueue
+
+    with opened(settings) as store:
+        count = enqueue(store, market and chosen_markets(store, market)[0])
+        who = "the daemon" if store.has_daemon() else "`tractwise run`"
+    print(f"{count} messages are in the outbox, for {who} to deliver")
+
+
+COMMANDS = (status, refit, rollback, backup, restore, republish)

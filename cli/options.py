@@ -25,6 +25,7 @@ FLAGS = {
     "kafka": _text("Kafka's bootstrap servers.", "HOST:PORT"),
     "host": _text("The address for HTTP. Default: 127.0.0.1.", "ADDRESS"),
     "port": _text("The port for HTTP; 0 picks a free one. Default: 8750.", "N"),
+    "log_format": _text("text or json. Default: text.", "FORMAT"),
     "map": _text("The outlines of the tracts, for maps.", "FILE.geojson"),
     "features": _text("The columns that describe a home.", "a,b"),
 }

@@ -1,11 +1,13 @@
 """`tractwise run`"""
 
+import logging
 import signal
 import threading
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
+from ..state.errors import TractwiseError
 from ..stream.settings import Settings
 from .console import start_logging
 from .options import with_settings
@@ -18,7 +20,9 @@ def stop_on_signals() -> threading.Event:
     return stopping
 
 
-@with_settings("state", "inbox", "kafka", "host", "port", "features", "map", files=True)
+@with_settings(
+    "state", "inbox", "kafka", "host", "port", "features", "map", "log_format", files=True
+)
 def run(
     settings: Settings,
     accept_gap: Annotated[
@@ -33,7 +37,15 @@ def run(
     Example: tractwise run --inbox inbox --features living_sqft,beds
     """
     stopping = stop_on_signals()
-    start_logging()
+    as_json = settings.log_format == "json"
+    start_logging(as_json=as_json)
     from ..stream.daemon import Daemon
 
-    Daemon(settings, stopping, accept_gap).run()
+    try:
+        Daemon(settings, stopping, accept_gap).run()
+    except Exception as error:
+        if not as_json:
+            raise
+        is_bug = not isinstance(error, TractwiseError | OSError)
+        logging.getLogger(__name__).critical("%s", error, exc_info=is_bug)
+        raise Exit(1) from None

@@ -4,27 +4,23 @@ import sqlite3
 from pathlib import Path
 from typing import Any
 
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, Engine, create_engine, event
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, text
+from sqlalchemy.exc import DBAPIError, OperationalError
 
-from .errors import TractwiseError
+from . import postgres
+from .errors import StateError
 
 FILE_NAME = "tractwise.db"
 BUSY_SECONDS = 60
+# The latest migration. Knowing it here spares every start the import of Alembic.
+SCHEMA_VERSION = "1"
 
 
-class StateError(TractwiseError):
-    pass
-
-
-def _sqlite(path: Path) -> Engine:
+def sqlite_engine(path: Path) -> Engine:
     database = create_engine(
         URL.create("sqlite", database=str(path)),
         connect_args={"timeout": BUSY_SECONDS, "isolation_level": None},
+        hide_parameters=True,
     )
 
     @event.listens_for(database, "connect")
@@ -42,32 +38,84 @@ def _sqlite(path: Path) -> Engine:
     return database
 
 
-def _migrate(database: Engine, where: Path) -> None:
-    config = Config()
-    config.set_main_option(
-        "script_location", str(Path(__file__).parent / "migrations").replace("%", "%%")
-    )
-    scripts = ScriptDirectory.from_config(config)
+def is_postgres(database: Engine | Connection) -> bool:
+    return database.dialect.name == "postgresql"
+
+
+def for_writing(database: Engine) -> Engine:
+    """A reader's transaction sees one moment. A writer's waits for others, and sees their work."""
+    if is_postgres(database):
+        return database.execution_options(isolation_level="READ COMMITTED")
+    return database.execution_options(writes=True)
+
+
+def place_of(database: Engine) -> str:
+    """For messages: it holds no password."""
+    url = database.url
+    if is_postgres(database):
+        return f"PostgreSQL at {url.host or 'localhost'}:{url.port or 5432}/{url.database or ''}"
+    return str(url.database)
+
+
+def may_pass(error: DBAPIError) -> bool:
+    """Whether trying again can help, as with a full disk or a server that is restarting."""
+    return isinstance(error, OperationalError) or error.connection_invalidated
+
+
+def reason_of(error: DBAPIError) -> str:
+    return str(error.orig).partition("\n")[0]
+
+
+def stored_version(database: Engine) -> str | None:
     with database.connect() as connection:
-        stored = MigrationContext.configure(connection).get_current_revision()
-    if stored == scripts.get_current_head():
-        return
-    if stored and stored not in {script.revision for script in scripts.walk_revisions()}:
-        raise StateError(
-            f"{where} has schema version {stored}, which a newer tractwise wrote: upgrade tractwise"
-        )
-    with database.execution_options(writes=True).begin() as connection:
+        if not inspect(connection).has_table("alembic_version"):
+            return None
+        return connection.scalar(text("SELECT version_num FROM alembic_version"))
+
+
+def _migrate(database: Engine) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config()
+    scripts = str(Path(__file__).parent / "migrations")
+    config.set_main_option("script_location", scripts.replace("%", "%%"))
+    with for_writing(database).begin() as connection:
+        if is_postgres(database):
+            postgres.take_turns(connection)
         config.attributes["connection"] = connection
         command.upgrade(config, "head")
 
 
-def open_database(folder: Path, create: bool = False) -> Engine:
+def prepare(database: Engine, create: bool, place: str | None = None) -> Engine:
+    """Migrate older state, and refuse newer."""
+    place = place or place_of(database)
+    try:
+        stored = stored_version(database)
+        if stored is None and not create:
+            raise StateError(f"there is no tractwise state in {place}")
+        if stored is not None and not (stored.isdigit() and int(stored) <= int(SCHEMA_VERSION)):
+            raise StateError(
+                f"{place} has schema version {stored}, which a newer tractwise wrote; "
+                f"this one reads up to {SCHEMA_VERSION}. Upgrade tractwise, or restore a backup."
+            )
+        if stored != SCHEMA_VERSION:
+            _migrate(database)
+    except (DBAPIError, StateError) as error:
+        database.dispose()
+        if isinstance(error, StateError):
+            raise
+        raise StateError(f"{place} cannot be opened: {reason_of(error)}") from None
+    return database
+
+
+def open_database(
+    folder: Path, create: bool = False, url: str | None = None, client: str = postgres.COMMAND
+) -> Engine:
+    """PostgreSQL if there is a `url`, and otherwise SQLite in `folder`."""
+    if url is not None:
+        return prepare(postgres.postgres_engine(url, client), create)
     path = folder / FILE_NAME
     if not create and not path.is_file():
         raise StateError(f"there is no state in {folder}: check --state, or start `tractwise run`")
-    database = _sqlite(path)
-    try:
-        _migrate(database, path)
-    except DBAPIError as error:
-        raise StateError(f"{path} cannot be opened: {error.orig}") from None
-    return database
+    return prepare(sqlite_engine(path), create)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .database import StateError
+from .errors import StateError
 
 
 def _lock(folder: Path, timeout: float) -> FileLock:

@@ -65,6 +65,25 @@ markets = Table(
     Column("state", LargeBinary, nullable=False),
 )
 
+# A market's sales as of a line of the journal, so that a restart reads only the lines after it.
+ledger_pages = Table(
+    "ledger_pages",
+    metadata,
+    *_key("market"),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("through", BigInteger, nullable=False),
+    Column("content", LargeBinary, nullable=False),
+)
+
+# The daemon that may write each share of the markets, and the number of its last commit.
+owners = Table(
+    "owners",
+    metadata,
+    Column("share", Integer, primary_key=True, autoincrement=False),
+    *_text("owner"),
+    Column("commits", BigInteger, nullable=False),
+)
+
 forecasters = Table(
     "forecasters", metadata, *_key("market"), Column("state", LargeBinary, nullable=False)
 )
@@ -100,7 +119,8 @@ vintages = Table(
     *_key("market", "level", "area", "period", "as_of"),
     *(Column(name, Double, nullable=False) for name in ("value", "lower", "upper")),
     *(Column(name, Double, nullable=False) for name in ("seasonally_adjusted", "typical_price")),
-    *(Column(name, Integer, nullable=False) for name in ("sales", "revision", "model_version")),
+    *(Column(name, Integer, nullable=False) for name in ("sales", "model_version")),
+    Column("revision", BigInteger, nullable=False),
     *_text("status", "cause", "base_period"),
     sqlite_with_rowid=False,
 )
@@ -118,6 +138,8 @@ outbox = Table(
     metadata,
     Column("id", Serial, primary_key=True),
     *_text("channel", "key", "message"),
+    Column("share", Integer, nullable=False),
+    Column("read_at", Double),
     sqlite_autoincrement=True,
 )
 

@@ -1,147 +1,92 @@
 """Reading and writing the state. Everything that one batch changes is one transaction."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+import contextlib
+from collections.abc import Iterator, Sequence, Set
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from sqlalchemy import Connection, Executable, Table, bindparam, func, select
-from sqlalchemy.dialects import sqlite
+from sqlalchemy import ColumnElement, Connection, Executable, func, select, true
+from sqlalchemy.exc import DBAPIError
 
-from . import schema
-from .database import open_database
+from . import postgres, schema
+from .changes import Changes, Outgoing, Request, Step, StoredMarket, insert_into, write
+from .database import for_writing, is_postgres, open_database
+from .lock import is_locked
+from .tenure import Tenure
 
-Row = dict[str, Any]
-
-
-class Step(NamedTuple):
-    """One line of the journal."""
-
-    market: str
-    kind: str
-    payload: str = ""
-    source: str = ""
-    position: int = 0
-
-
-class Outgoing(NamedTuple):
-    channel: str  # index, forecasts or rejected
-    key: str
-    message: str
-
-
-class StoredMarket(NamedTuple):
-    market: str
-    status: str
-    state: bytes
-
-
-class StoredModel(NamedTuple):
-    market: str
-    number: int
-    accepted: bool
-    summary: str
-    model: bytes
-
-
-class Request(NamedTuple):
-    id: int
-    market: str
-    kind: str
-    version: int | None
-    succeeded: bool | None
-    answer: str | None
-
-
-@dataclass
-class Changes:
-    """Rows to write, by table."""
-
-    journal: list[Step] = field(default_factory=list)
-    offsets: dict[str, int] = field(default_factory=dict)
-    rejects: list[Row] = field(default_factory=list)
-    screened: list[Row] = field(default_factory=list)
-    unscreened: list[Row] = field(default_factory=list)
-    markets: list[StoredMarket] = field(default_factory=list)
-    forecasters: dict[str, bytes] = field(default_factory=dict)
-    shared: dict[str, bytes] = field(default_factory=dict)
-    models: list[StoredModel] = field(default_factory=list)
-    published: list[Row] = field(default_factory=list)  # with the columns of `vintages` too
-    forecasts: list[Row] = field(default_factory=list)
-    outbox: list[Outgoing] = field(default_factory=list)
-    answers: list[Request] = field(default_factory=list)
-
-    def __bool__(self) -> bool:
-        return any(vars(self).values())
-
-
-def _upsert(table: Table, add: bool = False) -> Executable:
-    """Insert, or else replace the row's values; with `add`, add to them."""
-    insert = sqlite.insert(table)
-    values = {
-        column.name: insert.excluded[column.name] + column if add else insert.excluded[column.name]
-        for column in table.columns
-        if not column.primary_key
-    }
-    return insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)
-
-
-def _only(table: Table, rows: Sequence[Row]) -> list[Row]:
-    names = table.columns.keys()
-    return [{name: row[name] for name in names} for row in rows]
+SHARE_COUNT = "shares"
+STREAMED_ROWS = 10_000
 
 
 class Store:
-    def __init__(self, folder: Path, create: bool = False) -> None:
-        self.database = open_database(folder, create)
-        self._writer = self.database.execution_options(writes=True)
+    """SQLite in `folder`, or PostgreSQL at `url`."""
+
+    def __init__(
+        self,
+        folder: Path,
+        create: bool = False,
+        url: str | None = None,
+        client: str = postgres.COMMAND,
+    ) -> None:
+        self.folder, self.database = folder, open_database(folder, create, url, client)
+        self.tenure = Tenure()
+        self._writer = for_writing(self.database)
 
     def close(self) -> None:
         self.database.dispose()
 
+    def has_daemon(self) -> bool:
+        if is_postgres(self.database):
+            return bool(postgres.daemons_connected(self.database))
+        return is_locked(self.folder)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[Connection]:
+        try:
+            with self._writer.begin() as connection:
+                if is_postgres(connection):
+                    postgres.limit_waiting(connection)
+                yield connection
+        except DBAPIError as error:
+            postgres.unseat_if_blocked(self.database, error)
+            raise
+
     def commit(self, changes: Changes, now: float) -> None:
-        with self._writer.begin() as connection:
-            for statement, rows in self._writes(changes, now):
-                if rows:
-                    connection.execute(statement, rows)
+        """After an error, call it again with the same changes: they are written exactly once."""
+        with self.writing() as connection:
+            if self.tenure.admits(connection):
+                write(connection, changes, now)
+        self.tenure.commits += 1
 
-    def _writes(self, changes: Changes, now: float) -> Iterator[tuple[Executable, list[Row]]]:
-        at, screened = {"at": now}, schema.screened
-        yield schema.journal.insert(), [step._asdict() | at for step in changes.journal]
-        yield (
-            _upsert(schema.offsets),
-            [{"source": s, "position": p} for s, p in changes.offsets.items()],
-        )
-        yield schema.rejects.insert(), [row | at for row in changes.rejects]
-        counts = Counter(row["code"] for row in changes.rejects)
-        yield (
-            _upsert(schema.reject_counts, add=True),
-            [{"code": c, "count": n} for c, n in counts.items()],
-        )
-        same_sale = (
-            screened.c.market == bindparam("market"),
-            screened.c.sale_id == bindparam("sale_id"),
-        )
-        yield screened.delete().where(*same_sale), changes.unscreened
-        yield _upsert(screened), changes.screened
-        yield _upsert(schema.markets), [market._asdict() for market in changes.markets]
-        yield (
-            _upsert(schema.forecasters),
-            [{"market": m, "state": s} for m, s in changes.forecasters.items()],
-        )
-        yield _upsert(schema.shared), [{"name": n, "content": c} for n, c in changes.shared.items()]
-        yield schema.models.insert(), [model._asdict() for model in changes.models]
-        yield _upsert(schema.published), _only(schema.published, changes.published)
-        yield _upsert(schema.vintages), _only(schema.vintages, changes.published)
-        yield _upsert(schema.forecasts), changes.forecasts
-        yield _upsert(schema.requests), [request._asdict() for request in changes.answers]
-        yield schema.outbox.insert(), [message._asdict() for message in changes.outbox]
+    def claim(self, shares: Set[int]) -> frozenset[int]:
+        """Fence off their former owners. Returns the shares that were ours all along."""
+        try:
+            with self.writing() as connection:
+                kept = self.tenure.claim(connection, shares)
+        except DBAPIError:
+            self.tenure.shares = frozenset()  # It may have gone through, hiding who held them.
+            raise
+        self.tenure.shares = frozenset(shares)
+        return kept
 
-    def _rows(self, query: Executable) -> Iterator[Any]:
-        connection: Connection
+    def shares_held(self) -> frozenset[int]:
         with self.database.connect() as connection:
-            yield from connection.execution_options(yield_per=10_000).execute(query)
+            return self.tenure.still_held(connection)
+
+    def share_count(self, proposed: int) -> int:
+        """The first daemon of a group settles it, so that no market ever changes its share."""
+        with self.writing() as connection:
+            insert = insert_into(schema.shared, connection).on_conflict_do_nothing()
+            connection.execute(insert, {"name": SHARE_COUNT, "content": b"%d" % proposed})
+        return int(self.shared(SHARE_COUNT) or proposed)
+
+    def _rows(self, query: Executable) -> Sequence[Any]:
+        with self.database.connect() as connection:
+            return connection.execute(query).all()
+
+    def _stream(self, query: Executable, at_once: int = STREAMED_ROWS) -> Iterator[Any]:
+        with self.database.connect() as connection:
+            yield from connection.execution_options(yield_per=at_once).execute(query)
 
     def _values(self, query: Executable) -> list[Any]:
         return [row[0] for row in self._rows(query)]
@@ -149,21 +94,35 @@ class Store:
     def offsets(self) -> dict[str, int]:
         return dict(self._rows(schema.offsets.select()))
 
-    def journal(self, market: str | None = None) -> Iterator[Step]:
+    def journal(self, market: str | None = None, after: int = 0) -> Iterator[Step]:
+        return (step for _, step in self.numbered_journal(market, after))
+
+    def numbered_journal(self, market: str | None, after: int) -> Iterator[tuple[int, Step]]:
         table = schema.journal
-        query = select(*(table.c[name] for name in Step._fields)).order_by(table.c.id)
-        return map(
-            Step._make,
-            self._rows(query if market is None else query.where(table.c.market == market)),
-        )
+        query = select(table.c.id, *(table.c[name] for name in Step._fields))
+        query = query.where(table.c.id > after).order_by(table.c.id)
+        rows = self._stream(query if market is None else query.where(table.c.market == market))
+        return ((row[0], Step._make(row[1:])) for row in rows)
+
+    def ledger_pages(self, market: str) -> Iterator[tuple[int, bytes]]:
+        """Each with the last line of the journal that it takes in."""
+        table = schema.ledger_pages
+        query = select(table.c.through, table.c.content).where(table.c.market == market)
+        return self._stream(query.order_by(table.c.number), at_once=4)
+
+    def market_names(self) -> list[str]:
+        return sorted(self._values(select(schema.markets.c.market)))
+
+    def market(self, name: str) -> StoredMarket:
+        (row,) = self._rows(schema.markets.select().where(schema.markets.c.market == name))
+        return StoredMarket(*row)
 
     def markets(self) -> list[StoredMarket]:
-        return [
-            StoredMarket(*row) for row in self._rows(schema.markets.select().order_by("market"))
-        ]
+        return sorted(StoredMarket(*row) for row in self._rows(schema.markets.select()))
 
     def statuses(self) -> list[str]:
-        return self._values(select(schema.markets.c.status).order_by(schema.markets.c.market))
+        rows = self._rows(select(schema.markets.c.market, schema.markets.c.status))
+        return [status for _, status in sorted(map(tuple, rows))]
 
     def shared(self, name: str) -> bytes | None:
         table = schema.shared
@@ -187,9 +146,8 @@ class Store:
 
     def published(self, market: str) -> Iterator[str]:
         table = schema.published
-        return (
-            row[0] for row in self._rows(select(table.c.message).where(table.c.market == market))
-        )
+        rows = self._stream(select(table.c.message).where(table.c.market == market))
+        return (row[0] for row in rows)
 
     def reject_counts(self) -> dict[str, int]:
         return dict(self._rows(schema.reject_counts.select()))
@@ -197,26 +155,35 @@ class Store:
     def rejects(self) -> Iterator[tuple[str, int, str, str, str]]:
         columns = schema.rejects.c
         names = "source", "position", "code", "reason", "content"
-        return self._rows(select(*(columns[name] for name in names)).order_by(columns.id))
+        return self._stream(select(*(columns[name] for name in names)).order_by(columns.id))
 
     def screened(self, market: str) -> dict[str, tuple[str, str]]:
         rows = self._rows(schema.screened.select().where(schema.screened.c.market == market))
         return {row.sale_id: (row.code, row.reason) for row in rows}
 
-    def outbox_depth(self) -> int:
-        return self._values(select(func.count()).select_from(schema.outbox))[0]
+    def _ours(self) -> ColumnElement[bool]:
+        """The rows of the outbox that are this daemon's to deliver; for anyone else, all."""
+        owners, tenure = schema.owners, self.tenure
+        if not tenure.is_partial:
+            return true()
+        mine = owners.c.owner == tenure.owner, owners.c.share.in_(tenure.shares)
+        return schema.outbox.c.share.in_(select(owners.c.share).where(*mine))
+
+    def outbox_depth(self, own: bool = False) -> int:
+        count = select(func.count()).select_from(schema.outbox)
+        return self._values(count.where(self._ours()) if own else count)[0]
 
     def outgoing(self, limit: int) -> dict[int, Outgoing]:
-        rows = self._rows(schema.outbox.select().order_by(schema.outbox.c.id).limit(limit))
-        return {row[0]: Outgoing(*row[1:]) for row in rows}
+        query = schema.outbox.select().where(self._ours()).order_by(schema.outbox.c.id)
+        return {row[0]: Outgoing(*row[1:]) for row in self._rows(query.limit(limit))}
 
     def delivered(self, ids: Sequence[int]) -> None:
-        with self._writer.begin() as connection:
+        with self.writing() as connection:
             connection.execute(schema.outbox.delete().where(schema.outbox.c.id.in_(ids)))
 
     def ask(self, market: str, kind: str, version: int | None = None) -> int:
         insert = schema.requests.insert().values(market=market, kind=kind, version=version)
-        with self._writer.begin() as connection:
+        with self.writing() as connection:
             return connection.execute(insert.returning(schema.requests.c.id)).scalar_one()
 
     def open_requests(self) -> list[Request]:

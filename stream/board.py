@@ -62,8 +62,10 @@ def _numbers(estimate: Estimate) -> list[list[list[float]]]:
 
 
 class Board:
-    def __init__(self, market: str, published: Iterable[IndexUpdate] = ()) -> None:
-        self.market = market
+    def __init__(
+        self, market: str, published: Iterable[IndexUpdate] = (), revision_floor: int = 0
+    ) -> None:
+        self.market, self.revision_floor = market, revision_floor
         self.figures: dict[Area, dict[int, Figures]] = defaultdict(dict)
         self._revisions: dict[Area, dict[int, int]] = defaultdict(dict)
         self._unsent: dict[tuple[Area, int], Figures | None] = {}  # to what subscribers still hold
@@ -133,6 +135,13 @@ class Board:
         self._unsent.setdefault((area, month), self.figures[area].get(month))
         self.figures[area][month] = figures
 
+    def renumber(self, floor: int) -> None:
+        """After a restore, subscribers may hold revisions that this board has never seen."""
+        self.revision_floor = floor
+        for area, held in self.figures.items():
+            for month, figures in held.items():
+                self._unsent.setdefault((area, month), figures)
+
     def largest_revision(self) -> float:
         """The largest relative change, not yet sent, to a closed value on the same base."""
         pairs = ((old, self.figures[area][month]) for (area, month), old in self._unsent.items())
@@ -149,11 +158,11 @@ class Board:
         """Everything that has changed since the last call, each with its next revision number."""
         updates = []
         for (area, month), old in sorted(self._unsent.items(), key=lambda item: item[0]):
-            new = self.figures[area][month]
+            new, last = self.figures[area][month], self._revisions[area].get(month, 0)
             if old is None and new.status == "retired":
                 del self.figures[area][month]  # It came and went unseen.
-            elif new != old:
-                revision = self._revisions[area][month] = self._revisions[area].get(month, 0) + 1
+            elif new != old or last <= self.revision_floor:
+                revision = self._revisions[area][month] = max(last, self.revision_floor) + 1
                 update = {
                     "market": self.market,
                     "level": area[0],
@@ -171,6 +180,8 @@ class Board:
 def _cause(old: Figures | None, new: Figures, new_model: Cause) -> Cause:
     if old is None:
         return "first"
+    if old == new:  # It is sent again, because the state has been restored.
+        return "rollback"
     if old.model_version != new.model_version:
         return new_model
     return "closing" if (old.status, new.status) == ("provisional", "closed") else "sales"

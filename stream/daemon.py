@@ -2,31 +2,26 @@
 
 import contextlib
 import datetime as dt
-import functools
 import logging
 import threading
 import time
-from pathlib import Path
-from typing import Any
 
-from sqlalchemy.exc import OperationalError
 from threadpoolctl import threadpool_limits
 
-from ..state.database import StateError
-from ..state.lock import take_lock
-from ..state.store import Changes, Store
-from .batches import Batch, Source
-from .files.inbox import Inbox
-from .files.sales import read_sales
+from ..state.changes import Changes
+from ..state.database import place_of
+from ..state.errors import Fenced, TractwiseError
+from . import startup
+from .access import TokenGate, exposures
+from .allotment import Allotment
+from .batches import Batch
 from .http import HttpServer, create_app
-from .kafka.sink import KafkaSink
-from .kafka.source import KafkaSource
-from .macro.reader import read_macro
 from .metrics import Metrics
-from .refits import Refits
+from .patience import Patience
+from .refits import Refits, refits_for
 from .service import Service
-from .settings import BadSetting, Settings
-from .sinks import Courier, JsonLinesSink
+from .settings import Settings
+from .sinks import Courier
 
 log = logging.getLogger(__name__)
 
@@ -42,16 +37,6 @@ def wall_time() -> dt.datetime:
     return dt.datetime.now(dt.UTC)
 
 
-def _folder(name: str, path: Path) -> Path:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise BadSetting(
-            f"bad setting {name}: {path} cannot be a folder ({error.strerror})"
-        ) from None
-    return path
-
-
 class Daemon:
     def __init__(
         self,
@@ -61,40 +46,39 @@ class Daemon:
         refits: Refits | None = None,
     ) -> None:
         self.settings, self.stopping = settings, stopping
-        self._trouble: str | None = "loading the state"
-        self._turned_at = time.monotonic()
+        self.offsets: dict[str, int] = {}
+        self._has_started, self._turned_at = False, time.monotonic()
+        self._rebalance = 0  # the last one that has been acted on
+        self._outbox_at_most = MOST_OUTBOX  # so that the first turn counts it
+        for warning in exposures(settings):
+            log.warning("%s", warning)
         with contextlib.ExitStack() as stack:
-            stack.callback(take_lock(_folder("state", settings.state)).release)
-            inbox = _folder("inbox", settings.inbox or settings.state / "inbox")
-            self.store = Store(settings.state, create=True)
-            stack.callback(self.store.close)
-            self.metrics = Metrics(self.store)
-            self.metrics.ready.set_function(lambda: float(self.unready() is None))
-
-            self.kafka = KafkaSource(settings, accept_gap) if settings.kafka else None
-            read = functools.partial(read_sales, options=settings.files, features=settings.features)
-            self.sources: list[Source[Any]] = [
-                Inbox(inbox / "macro", read_macro),
-                Inbox(inbox, read),
-            ]
-            self.sources += [self.kafka] if self.kafka else []
-            self.courier = Courier(
-                self.store, KafkaSink(settings) if self.kafka else JsonLinesSink(settings.state)
+            self.store = stack.enter_context(startup.own_store(settings))
+            self.patiently = Patience(place_of(self.store.database), stopping)
+            self.metrics = Metrics(self.store, lambda: self.unready() is None)
+            self.refits = refits or refits_for(settings.refit)
+            stack.callback(self.refits.close)
+            inbox, self.sources, self.kafka, sink = startup.connect(
+                settings, accept_gap, STUCK_SECONDS
             )
-            refits = refits or Refits(settings.refit.timeout_seconds)
-            for each in (*self.sources, refits):
+            self.group = self.kafka and self.kafka.group
+            for each in filter(None, (self.group, *self.sources)):
                 stack.callback(each.close)
+            self.courier = Courier(self.store, sink, self.metrics.delivered)
 
             app = create_app(
                 settings, self.store, self.metrics.registry, self.unhealthy, self.unready
             )
-            self.http = stack.enter_context(
-                contextlib.closing(HttpServer(app, settings.host, settings.port))
-            )
+            if settings.token is not None:
+                app.add_middleware(TokenGate, token=settings.token)
+            self.http = HttpServer(app, settings.host, settings.port)
+            stack.callback(self.http.close)
             log.info("listening on %s; watching %s", self.http.url, inbox)
-            self.service = Service(settings, self.store, refits, self.metrics)
-            self.offsets = self.store.offsets()
+            self.service = self._new_service()
             self._resources = stack.pop_all()
+
+    def _new_service(self) -> Service:
+        return Service(self.settings, self.store, self.refits, self.metrics, self.patiently)
 
     def run(self) -> None:
         """Until `stopping` is set."""
@@ -107,17 +91,33 @@ class Daemon:
                     self.stopping.wait(IDLE_SECONDS)
             changes = Changes()
             self.service.finish(changes, wall_time())
-            self._commit(changes)
+            with contextlib.suppress(Fenced):  # Their new owner publishes what was held back.
+                self._commit(changes)
         log.info("stopped")
 
     def start(self) -> None:
-        changes = Changes()
-        self.service.start(changes, self.http.url)
-        self._commit(changes)
+        if not self.group and not self._has_started:
+            self._take_on(Allotment())
+        self._has_started = True
 
     def turn(self, now: dt.datetime) -> bool:
         """One batch from every source, in one transaction. False if there was nothing to do."""
-        is_open = self.store.outbox_depth() < MOST_OUTBOX
+        self._turned_at = time.monotonic()
+        if self.courier.failure:
+            raise self.courier.failure
+        try:
+            return self._has_markets() and self._process(now)
+        except Fenced as fenced:
+            if not self.group:
+                raise Fenced(f"{fenced}: run one daemon, or give them all --kafka") from None
+            log.warning("%s; dropping what was not committed, and joining again", fenced)
+            self.group.close()
+            self.service.abandon()
+            self.service = self._new_service()
+            return True
+
+    def _process(self, now: dt.datetime) -> bool:
+        is_open = self._outbox_has_room()
         batches = [source.poll(self.offsets) if is_open else Batch() for source in self.sources]
         changes = Changes()
         for batch in batches:
@@ -132,32 +132,65 @@ class Daemon:
             if batch:
                 source.acknowledge(batch)
         self.metrics.lag.set(self.kafka.lag() if self.kafka else 0)
-        self._turned_at = time.monotonic()
         return bool(changes)
 
     def _commit(self, changes: Changes) -> None:
         """Until this succeeds, memory is ahead of the database, and nothing else may happen."""
-        while changes:
-            try:
-                self.store.commit(changes, time.time())
-                self.courier.wake()
-                break
-            except OperationalError as error:
-                trouble = f"the state cannot be written: {error.orig}"
-                if trouble != self._trouble:
-                    log.error("%s; trying again, with input paused", trouble)
-                self._trouble, self._turned_at = trouble, time.monotonic()
-                if self.stopping.wait(1):
-                    raise StateError(f"{trouble}. The last batch will be read again.") from None
-        self._trouble = None
+        if changes:
+            self.patiently(lambda: self.store.commit(changes, time.time()))
+            self._outbox_at_most += len(changes.outbox)
+            self.metrics.committed(changes)
+            self.courier.wake()
+
+    def _outbox_has_room(self) -> bool:
+        """It is only counted when all that has been put in could have filled it."""
+        if self._outbox_at_most >= MOST_OUTBOX:
+            self._outbox_at_most = self.patiently(lambda: self.store.outbox_depth(own=True))
+        return self._outbox_at_most < MOST_OUTBOX
+
+    def _has_markets(self) -> bool:
+        """In a group, follow its rebalances. A daemon to which nothing is dealt stands by."""
+        if self.group:
+            assignment = self.group.poll()
+            if assignment is None:
+                return False
+            if assignment.number != self._rebalance:
+                self._rebalance, partitions = assignment.number, self.group.partition_count()
+                count = self.patiently(lambda: self.store.share_count(partitions))
+                if partitions < count:
+                    raise TractwiseError(
+                        f"the markets are spread over {count} partitions, but topic "
+                        f"{self.settings.topics.sales} has only {partitions}: add partitions to it"
+                    )
+                log.info("holding partitions %s", sorted(assignment.partitions))
+                self._take_on(Allotment(assignment.partitions, count))
+        return bool(self.service.allotment.shares)
+
+    def _take_on(self, allotment: Allotment) -> None:
+        """Move the fence first: only then is what the database holds of these markets final."""
+        self.store.tenure.is_partial = not allotment.is_everything
+        kept = self.patiently(lambda: self.store.claim(allotment.shares))
+        self.offsets, self._outbox_at_most = self.patiently(self.store.offsets), MOST_OUTBOX
+        if self.kafka:
+            self.kafka.follow(allotment)
+        self.metrics.follow(allotment)
+        changes = Changes()
+        self.service.take_on(changes, allotment, kept, self.http.url)
+        self._commit(changes)
+        self.courier.wake()
 
     def unhealthy(self) -> str | None:
-        idle = time.monotonic() - self._turned_at
+        idle = time.monotonic() - max(self._turned_at, self.patiently.tried_at)
         return f"the loop has not turned for {idle:.0f} s" if idle > STUCK_SECONDS else None
 
     def unready(self) -> str | None:
         if self.stopping.is_set():
             return "stopping"
-        if self.kafka and self.kafka.problem:
-            return f"Kafka: {self.kafka.problem}"
-        return self._trouble or (self.courier.problem and f"delivery: {self.courier.problem}")
+        if not self._has_started:
+            return "loading the state"
+        if problem := (self.group and self.group.unsettled()) or (
+            self.kafka and self.kafka.problem
+        ):
+            return f"Kafka: {problem}"
+        undelivered = self.courier.problem and f"delivery: {self.courier.problem}"
+        return self.patiently.trouble or undelivered

@@ -45,6 +45,7 @@ class EngineState:
     open_month: int | None = None
     tally: Tally = Tally()
     quality: Quality | None = None
+    revision_floor: int = 0
 
 
 class Publication(NamedTuple):
@@ -80,7 +81,7 @@ class Engine:
         # The model in service may have been fitted under other settings, with other features.
         features = dict.fromkeys([*settings.features, *(version.features if version else ())])
         self.ledger = Ledger(tuple(features), settings.screening)
-        self.board = Board(market, published)
+        self.board = Board(market, published, state.revision_floor)
         self.forecaster = AreaForecaster(
             market, settings.forecast, macro, forecaster or ForecasterState()
         )
@@ -95,7 +96,7 @@ class Engine:
         return self.tracker.version if self.tracker else None
 
     def state(self) -> EngineState:
-        return EngineState(self.open_month, self.tally, self.quality)
+        return EngineState(self.open_month, self.tally, self.quality, self.board.revision_floor)
 
     def restore(self, events: Iterable[Event]) -> None:
         """After a restart, take back the events that the stored state already counts."""
@@ -167,6 +168,16 @@ class Engine:
         self.quality = assess(estimate)
         self.forecaster.issue(estimate, self.board)
         self.tracker, self._cause, self.stale = tracker, cause, True
+
+    def restate(self) -> None:
+        """Work the closed months out again with the model in service, as new settings need."""
+        if self.version is not None:
+            self.swap(self.version, self._cause)
+
+    def renumber(self, floor: int) -> None:
+        """Publish every value again, and from now on number revisions above `floor`."""
+        self.board.renumber(floor)
+        self.forecaster.revision = max(self.forecaster.revision, floor)
 
     def refresh(self) -> None:
         """Bring the open month, and the closed ones that are still revised, up to date."""

@@ -1,13 +1,14 @@
 """The journal's lines, and replaying them into the publications that they led to."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
+from ..state.changes import Step
 from ..state.records import unpack
-from ..state.store import Step, Store
+from ..state.store import Store
 from .engine import Engine, Publication
 from .macro.messages import MacroValue
-from .markets import Markets
+from .macro.store import MacroStore
 from .messages import Event, Sale, Withdrawal, encode_event
 from .months import parse_month
 from .settings import MarketSettings
@@ -16,8 +17,13 @@ from .versions import ModelVersion
 SHARED = ""  # in place of a market
 SALE, WITHDRAWAL, MACRO = "sale", "withdrawal", "macro"
 SETTINGS = "settings"  # from here on, these apply
+
+# The position of each of these four is the number of macro values that the daemon had by then.
 OPEN = "open"  # the clock moves to this month
 REFIT, ROLLBACK = "refit", "rollback"  # this version goes into service
+RESTATE = "restate"  # the closed months are worked out again, with the same model
+
+RENUMBER = "renumber"  # after a restore, every value goes out again, numbered above this
 PUBLISH = "publish"
 
 
@@ -32,10 +38,6 @@ def events_in(steps: Iterable[Step]) -> Iterator[Event]:
             yield (Sale if step.kind == SALE else Withdrawal).model_validate_json(step.payload)
 
 
-def macro_values_in(steps: Iterable[Step]) -> Iterator[MacroValue]:
-    return (MacroValue.model_validate_json(step.payload) for step in steps if step.kind == MACRO)
-
-
 def load_version(store: Store, market: str, number: int) -> ModelVersion:
     return unpack(ModelVersion, store.model(market, number))
 
@@ -45,39 +47,53 @@ def stored_settings(store: Store) -> MarketSettings:
     return MarketSettings.model_validate_json(store.shared(SETTINGS) or "{}")
 
 
-def replay_journal(store: Store) -> Iterator[Publication]:
-    """Run fresh engines through the journal, with the stored models in place of refits."""
-    markets = Markets(MarketSettings())
-    past: dict[str, list[Step]] = defaultdict(list)
-    for step in store.journal():
-        past[step.market].append(step)
+class _Replay:
+    """One market. It has macro series of its own, since in a group each daemon has."""
+
+    def __init__(self, store: Store, macro_values: list[MacroValue]) -> None:
+        self.store, self.macro_values = store, macro_values
+        self.engine: Engine | None = None
+
+    def follow(self, step: Step) -> Publication | None:
         if step.kind == SETTINGS:
-            markets = _restarted(markets, MarketSettings.model_validate_json(step.payload), past)
-        for value in macro_values_in([step]):
-            markets.macro.add(value)
-        if step.market == SHARED:
-            continue
-        engine = markets.engine(step.market)
+            self._restart(step.market, MarketSettings.model_validate_json(step.payload))
+        engine = self.engine
+        assert engine is not None, "a market's journal starts with its settings"
+        if step.kind in (OPEN, REFIT, ROLLBACK, RESTATE):
+            while self._macro.changes < step.position:
+                self._macro.add(next(self._unseen))
         for event in events_in([step]):
             engine.add(event)
         if step.kind == OPEN:
             engine.open(parse_month(step.payload))
         elif step.kind in (REFIT, ROLLBACK):
-            engine.swap(load_version(store, step.market, int(step.payload)), step.kind)
+            engine.swap(load_version(self.store, step.market, int(step.payload)), step.kind)
+        elif step.kind == RESTATE:
+            engine.restate()
+        elif step.kind == RENUMBER:
+            engine.renumber(int(step.payload))
         elif step.kind == PUBLISH:
             engine.refresh()
-            yield engine.publish()
+            return engine.publish()
+        return None
 
-
-def _restarted(before: Markets, settings: MarketSettings, past: dict[str, list[Step]]) -> Markets:
-    markets = Markets(settings)
-    for value in macro_values_in(past[SHARED]):
-        markets.macro.add(value)
-    for name, old in before.engines.items():
-        engine = Engine(
-            name, settings, markets.macro, old.state(), (), old.version, old.forecaster.state()
+    def _restart(self, market: str, settings: MarketSettings) -> None:
+        self._macro, self._unseen = MacroStore(settings.forecast), iter(self.macro_values)
+        old = self.engine or Engine(market, settings, self._macro)
+        self.engine = Engine(
+            market, settings, self._macro, old.state(), (), old.version, old.forecaster.state()
         )
-        engine.board = old.board
-        engine.restore(events_in(past[name]))
-        markets.engines[name] = engine
-    return markets
+        self.engine.board = old.board
+        self.engine.restore(islice(events_in(self.store.journal(market)), old.tally.accepted))
+
+
+def replay_journal(store: Store) -> Iterator[Publication]:
+    """Run fresh engines through the journal, with the stored models in place of refits."""
+    macro_values = [MacroValue.model_validate_json(step.payload) for step in store.journal(SHARED)]
+    replays: dict[str, _Replay] = {}
+    for step in store.journal():
+        if step.market != SHARED:
+            if step.market not in replays:
+                replays[step.market] = _Replay(store, macro_values)
+            if publication := replays[step.market].follow(step):
+                yield publication

@@ -3,23 +3,23 @@
 import datetime as dt
 import logging
 import time
-from collections import Counter
 from dataclasses import dataclass
 
-from ..state.records import pack, unpack
-from ..state.store import Changes, Outgoing, Step, Store, StoredMarket, StoredModel
+from ..state.changes import Changes, Outgoing, Step, StoredMarket, StoredModel
+from ..state.records import pack
 from . import journal
 from .clock import over_by_wall_time
 from .engine import Engine, EngineState, Publication
-from .forecasts import ForecasterState
-from .markets import Markets
+from .messages import Event
 from .months import month_label
+from .pages import Pager
 from .refits import Result
 from .settings import Settings
-from .status import MarketStatus, RefitReport, SalesAccount, VersionSummary
-from .triggers import Attempt, attempt_now, refit_reason, scheduled
-from .updates import IndexUpdate, message_key
-from .versions import Candidate, ModelVersion, Snapshot
+from .standing import Screened, new_status, summarise, take_account, update_status
+from .status import MarketStatus, RefitReport, VersionSummary
+from .triggers import Attempt, attempt_now, refit_reason, scheduled, settings_change
+from .updates import message_key
+from .versions import ModelVersion, Snapshot
 
 log = logging.getLogger(__name__)
 
@@ -36,46 +36,62 @@ class KeptState:
     attempt: Attempt | None
     sequence: int  # how many revisions have been published
     heard: float | None  # the wall time of the last event
+    settings: str  # those last journalled, as JSON
 
 
 class Keeper:
-    def __init__(self, engine: Engine, settings: Settings) -> None:
-        self.engine, self.settings, self.market = engine, settings, engine.market
+    def __init__(self, engine: Engine, settings: Settings, share: int) -> None:
+        self.engine, self.settings, self.market, self.share = engine, settings, engine.market, share
         self.versions = self.sequence = 0
         self.attempt: Attempt | None = None
         self.heard: dt.datetime | None = None
         self.running: tuple[str, Attempt] | None = None  # a refit's trigger, and what it was given
-        self.unsaved = False
-        self.status = MarketStatus.model_validate(
-            dict.fromkeys(MarketStatus.model_fields)
-            | {"market": self.market, "sales": 0, "tracts": 0, "account": {}, "refits": {}}
-        )
-        self._screened: dict[str, tuple[str, str]] = {}
-        self._must_publish = False
+        self.unsaved = True
+        self.status = new_status(self.market)
         self.publish_after = self.retry_after = 0.0
+        self._pager = Pager(self.market, engine.ledger)
+        self._journalled_settings = ""
+        self._screened: Screened = {}
+        self._must_publish = False
+        self._waiting_since: dt.datetime | None = None  # of the oldest sale not yet published
         self._failures = 0
 
-    @classmethod
-    def restored(
-        cls, stored: StoredMarket, store: Store, markets: Markets, settings: Settings
-    ) -> "Keeper":
-        name, kept = stored.market, unpack(KeptState, stored.state)
-        status = MarketStatus.model_validate_json(stored.status)
-        version = status.model and journal.load_version(store, name, status.model.version)
-        published = map(IndexUpdate.model_validate_json, store.published(name))
-        stored_forecaster = store.forecaster(name)
-        forecaster = unpack(ForecasterState, stored_forecaster) if stored_forecaster else None
-        engine = Engine(
-            name, markets.settings, markets.macro, kept.engine, published, version, forecaster
-        )
-        engine.restore(journal.events_in(store.journal(name)))
-        markets.engines[name] = engine
-        keeper = cls(engine, settings)
-        keeper.versions, keeper.attempt, keeper.status = kept.versions, kept.attempt, status
-        keeper.heard = None if kept.heard is None else dt.datetime.fromtimestamp(kept.heard, dt.UTC)
-        keeper.sequence = kept.sequence
-        keeper._screened = store.screened(name)
-        return keeper
+    def resume(
+        self, kept: KeptState, status: MarketStatus, screened: Screened, pager: Pager
+    ) -> None:
+        self.versions, self.attempt, self.sequence = kept.versions, kept.attempt, kept.sequence
+        self.heard = None if kept.heard is None else dt.datetime.fromtimestamp(kept.heard, dt.UTC)
+        self.status, self._screened, self._pager = status, screened, pager
+        self._journalled_settings = kept.settings
+
+    def take_up(self, changes: Changes, revision_floor: int) -> None:
+        """Act on what has happened while the market was not loaded: new settings, or a restore."""
+        engine, before = self.engine, self._journalled_settings
+        now = self._journalled_settings = engine.settings.model_dump_json()
+        must_restate = False
+        if now != before:
+            changes.journal.append(Step(self.market, journal.SETTINGS, now))
+        if before and (change := settings_change(before, engine.settings)):
+            log.info("%r: %s", self.market, change)
+            must_restate = change.restates
+        if revision_floor > engine.board.revision_floor:
+            engine.renumber(revision_floor)
+            changes.journal.append(Step(self.market, journal.RENUMBER, str(revision_floor)))
+            must_restate = True  # so that the forecasts go out again too
+        if must_restate and engine.version:
+            engine.restate()
+            self._note(changes, journal.RESTATE, "")
+
+    def heard_of(self, event: Event, now: dt.datetime) -> None:
+        """The engine has taken it in."""
+        self.heard, self.unsaved = now, True
+        self._pager.note(event.key)
+        if self._waiting_since is None and self.engine.stale and self.engine.version:
+            self._waiting_since = now
+
+    def is_at_rest(self) -> bool:
+        """Whether only input, a request, a refit's end or wall time can give it something to do."""
+        return not self.engine.stale and (self.running is not None or self._due_refit() is None)
 
     def advance(self, changes: Changes, now: dt.datetime, caught_up: bool) -> None:
         """Close the months that are over. Wall time counts only once no input is waiting."""
@@ -103,16 +119,21 @@ class Keeper:
         due = refit.lockstep and scheduled(self.engine, self.attempt, refit)
         return due and self.engine.closed_sales() is not None
 
-    def wanted_refit(self, requested: bool) -> Snapshot | None:
-        """The snapshot to fit, if a refit is due. The caller must start it."""
-        if self.running or (time.monotonic() < self.retry_after and not requested):
-            return None
+    def _due_refit(self, requested: bool = False) -> tuple[str, range] | None:
+        """Why, and on which months."""
         reason = (
             "request" if requested else refit_reason(self.engine, self.attempt, self.settings.refit)
         )
         months = self.engine.closed_sales() if reason else None
-        if reason is None or months is None:
+        return (reason, months) if reason and months else None
+
+    def wanted_refit(self, requested: bool) -> Snapshot | None:
+        """The snapshot to fit, if a refit is due. The caller must start it."""
+        if self.running or (time.monotonic() < self.retry_after and not requested):
             return None
+        if (due := self._due_refit(requested)) is None:
+            return None
+        reason, months = due
         log.info("%r: refit to %s started (%s)", self.market, month_label(months[-1]), reason)
         self.running, self.unsaved = (reason, attempt_now(self.engine, months)), True
         return self.engine.snapshot(months, self.versions + 1, self.settings.refit.tolerance)
@@ -157,7 +178,9 @@ class Keeper:
 
     def _note(self, changes: Changes, kind: str, payload: str) -> None:
         """A step that changed the board. It is published in the same transaction."""
-        changes.journal.append(Step(self.market, kind, payload))
+        changes.journal.append(
+            Step(self.market, kind, payload, "", self.engine.forecaster.macro.changes)
+        )
         self._must_publish = True
 
     def publish(
@@ -176,8 +199,11 @@ class Keeper:
             self.sequence += 1
             changes.published.append(vars(update) | {"message": message, "sequence": self.sequence})
             key = message_key(update.market, update.level, update.area, update.period)
-            changes.outbox.append(Outgoing("index", key, message))
-        self._take_account(changes)
+            changes.outbox.append(Outgoing("index", key, message, self.share))
+        if publication.updates and self._waiting_since:
+            read_at = self._waiting_since.timestamp()
+            changes.outbox[-1] = changes.outbox[-1]._replace(read_at=read_at)
+        self._screened = take_account(changes, self.engine, self.status, self._screened)
         if publication.forecasts and (version := self.engine.version):
             forecaster = self.engine.forecaster
             changes.forecasters[self.market] = pack(forecaster.state())
@@ -186,86 +212,17 @@ class Keeper:
             )
         if publication.updates:
             self.status.published_at = now
-        self._must_publish, self.unsaved = False, True
+        self._must_publish, self.unsaved, self._waiting_since = False, True, None
         took = time.monotonic() - began
         self.publish_after = began + max(self.settings.publish_seconds, PUBLISH_DUTY * took)
         return publication
 
-    def _take_account(self, changes: Changes) -> None:
-        account = self.engine.account()
-        screened = {key: (why.code, str(why)) for key, why in account.screened.items()}
-        for key in self._screened.keys() - screened.keys():
-            changes.unscreened.append({"market": self.market, "sale_id": key})
-        for key, (code, reason) in screened.items() - self._screened.items():
-            changes.screened.append(
-                {"market": self.market, "sale_id": key, "code": code, "reason": reason}
-            )
-        self._screened = screened
-        self.status.account = SalesAccount(
-            used=account.used,
-            weighted_down=account.weighted_down,
-            screened=Counter(code for code, _ in screened.values()),
-            before_start=len(account.before_start),
-        )
-
     def save(self, changes: Changes) -> None:
         if self.unsaved:
-            self._update_status()
+            update_status(self.status, self.engine, self.running and self.running[0])
             heard = self.heard and self.heard.timestamp()
-            state = pack(
-                KeptState(self.engine.state(), self.versions, self.attempt, self.sequence, heard)
-            )
+            counts = self.versions, self.attempt, self.sequence
+            state = pack(KeptState(self.engine.state(), *counts, heard, self._journalled_settings))
+            changes.pages += self._pager.due()
             changes.markets.append(StoredMarket(self.market, self.status.model_dump_json(), state))
             self.unsaved = False
-
-    def _update_status(self) -> None:
-        engine, status, account = self.engine, self.status, self.status.account
-        placed = (
-            account.used
-            + account.weighted_down
-            + account.before_start
-            + sum(account.screened.values())
-        )
-        status.sales, status.tracts = len(engine.ledger), len(+engine.ledger.tracts)
-        account.waiting = max(status.sales - placed, 0)
-        status.open_period = None if engine.open_month is None else month_label(engine.open_month)
-        status.refitting = self.running and self.running[0]
-        status.awaiting = self._awaiting()
-        latest = engine.board.figures.get(("market", self.market), {}).get(engine.open_month or 0)
-        status.index = latest and latest.value
-        status.drift, status.valuation_error, status.interval_coverage = (
-            engine.quality or (None,) * 3
-        )
-
-    def _awaiting(self) -> str | None:
-        if self.engine.version:
-            return None
-        if self.running or self.status.last_refit:
-            return "the first fit" if self.running else "another try at the first fit"
-        needed, quorum = self.settings.model.min_sales, self.settings.index.quorum
-        month = self.engine.open_month or 0
-        closed = sum(count for known, count in self.engine.ledger.recorded.items() if known < month)
-        return (
-            f"{needed} usable sales in closed months, where there are {closed} in all; "
-            f"a month closes once {quorum} later sales have come"
-        )
-
-
-def summarise(market: str, candidate: Candidate, trigger: str, now: dt.datetime) -> VersionSummary:
-    version = candidate.version
-    return VersionSummary(
-        market=market,
-        version=version.number,
-        accepted=candidate.objection is None,
-        objection=candidate.objection,
-        trigger=trigger,
-        seed=version.seed,
-        features=version.features,
-        first_period=month_label(version.model.first_month),
-        last_period=month_label(version.model.last_month),
-        sales=version.sales,
-        tracts=len(version.model.tracts),
-        seconds=round(version.seconds, 2),
-        fitted_at=now,
-        diagnostics=version.diagnostics,
-    )

@@ -1,12 +1,14 @@
 """One market's sales: which version of each stands, as known at the end of any month."""
 
 import datetime as dt
+import functools
 import math
 import sys
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +38,7 @@ class Version(NamedTuple):
     known: int  # the month from whose end on it counts
     recorded_at: dt.datetime | None
     sale: Entry | None  # None once withdrawn
-    other_features: int  # a hash, so that a change in a feature not in use is still a change
+    other_features: int  # a checksum, so that a change in a feature not in use is still a change
 
 
 @dataclass(frozen=True)
@@ -48,20 +50,26 @@ class Month:
     screened: dict[str, BadInput]
 
 
+@functools.lru_cache(2**16, typed=True)
+def _shared(value: Any) -> Any:
+    """One object for a value that many sales have, to save memory."""
+    return value
+
+
 def entry_of(sale: Sale, features: Sequence[str]) -> Entry:
     north, east = sale.latitude, sale.longitude
     if north is None or east is None or north == east == 0:
         north = east = math.nan
     return Entry(
         sale.key,
-        sale.date,
+        _shared(sale.date),
         sale.price,
         sys.intern(sale.tract),
         sale.property_id,
         sys.intern(sale.zip or ""),
         north,
         east,
-        tuple(sale.features.get(name) for name in features),
+        tuple(_shared(sale.features.get(name)) for name in features),
     )
 
 
@@ -92,11 +100,11 @@ class Ledger:
         self.features, self.rules = tuple(features), rules
         self.tracts: Counter[str] = Counter()  # standing sales by tract
         self.recorded: Counter[int] = Counter()  # standing sales by the month they became known
-        self._versions: dict[str, list[Version]] = {}  # later ones take precedence
+        self.versions: dict[str, list[Version]] = {}  # later ones take precedence
         self._by_month: dict[int, set[str]] = defaultdict(set)
         self._by_home: dict[str, list[str]] = defaultdict(list)
         # For each month of sale, the months at whose end its sales look different.
-        self._changes: dict[int, set[int]] = defaultdict(set)
+        self.changes: dict[int, set[int]] = defaultdict(set)
         self._cache: dict[int, tuple[int, Month]] = {}
 
     def __len__(self) -> int:
@@ -108,10 +116,10 @@ class Ledger:
         The later arrival stands, unless both versions say when they were recorded.
         """
         sale = entry_of(event, self.features) if isinstance(event, Sale) else None
-        others = hash(tuple(event.features.items())) if isinstance(event, Sale) else 0
-        new = Version(known_month(event), event.recorded_at, sale, others)
+        others = zlib.crc32(repr(event.features).encode()) if isinstance(event, Sale) else 0
+        new = Version(_shared(known_month(event)), event.recorded_at, sale, others)
         key = sale.key if sale else event.key
-        old = self._versions.get(key, [])
+        old = self.versions.get(key, [])
         place = len(old)
         while place and _recorded_before(new, old[place - 1]):
             place -= 1
@@ -120,18 +128,31 @@ class Ledger:
         if any(later.known <= new.known for later in old[place:]):
             return False  # It was out of date by the time that it was known.
         versions = [*(each for each in old[:place] if each.known < new.known), new, *old[place:]]
-        self._versions[key] = versions
+        self.versions[key] = versions
         self._count(old[-1:], -1)
         self._count(versions[-1:], +1)
-        if sale is not None:
-            self._by_month[month_of(sale.date)].add(key)
-            if sale.property_id and key not in self._by_home[sale.property_id]:
-                self._by_home[sale.property_id].append(key)
+        self._index(sale)
         involved = [*old, new, *self._neighbours([*old, new])]
         for month in {month_of(version.sale.date) for version in involved if version.sale}:
-            self._changes[month].update(version.known for version in involved)
+            self.changes[month].update(version.known for version in involved)
             self._cache.pop(month, None)
         return True
+
+    def fill(self, versions: dict[str, list[Version]], changes: dict[int, set[int]]) -> None:
+        """Make an empty ledger the equal of one that had these."""
+        self.versions = versions
+        self.changes.update(changes)
+        self._by_month.update((month, set()) for month in changes)
+        for own in versions.values():
+            self._count(own[-1:], +1)
+            for version in own:
+                self._index(version.sale)
+
+    def _index(self, sale: Entry | None) -> None:
+        if sale is not None:
+            self._by_month[month_of(sale.date)].add(sale.key)
+            if sale.property_id and sale.key not in self._by_home[sale.property_id]:
+                self._by_home[sale.property_id].append(sale.key)
 
     def _count(self, versions: list[Version], change: int) -> None:
         for version in versions:
@@ -143,12 +164,12 @@ class Ledger:
         """Every version of the same home's sales that are near enough to make a flip with these."""
         for sale in (version.sale for version in versions if version.sale):
             for key in self._by_home.get(sale.property_id or "", ()):
-                days = (each.sale.date - sale.date for each in self._versions[key] if each.sale)
+                days = (each.sale.date - sale.date for each in self.versions[key] if each.sale)
                 if key != sale.key and any(abs(gap.days) <= self.rules.flip_days for gap in days):
-                    yield from self._versions[key]
+                    yield from self.versions[key]
 
     def standing(self, key: str, as_of: int = EVER) -> Entry | None:
-        for version in reversed(self._versions.get(key, ())):
+        for version in reversed(self.versions.get(key, ())):
             if version.known <= as_of:
                 return version.sale
         return None
@@ -160,7 +181,7 @@ class Ledger:
 
     def month(self, month: int, as_of: int) -> Month:
         """The month as known at the end of `as_of`: the same object until that changes."""
-        stamp = max((known for known in self._changes.get(month, ()) if known <= as_of), default=-1)
+        stamp = max((known for known in self.changes.get(month, ()) if known <= as_of), default=-1)
         if month not in self._cache or self._cache[month][0] != stamp:
             standing = (self.standing(key, as_of) for key in sorted(self._by_month.get(month, ())))
             sales = [sale for sale in standing if sale and month_of(sale.date) == month]

@@ -15,6 +15,7 @@ class Markets:
         self.settings = settings
         self.macro = MacroStore(settings.forecast)
         self.engines: dict[str, Engine] = {}
+        self.dormant: set[str] = set()  # stored markets that have no engine yet
 
     def engine(self, market: str) -> Engine:
         if market not in self.engines:
@@ -25,7 +26,8 @@ class Markets:
         """Add an event to its market; False for a repeat. Raises `BadInput` to refuse it."""
         if refusal := screen(event, self.settings.screening, today):
             raise refusal
-        if event.market not in self.engines and len(self.engines) >= limits.MAX_MARKETS:
+        count = len(self.engines) + len(self.dormant)
+        if event.market not in self.engines and count >= limits.MAX_MARKETS:
             raise BadInput(
                 "limit",
                 f"market: {event.market!r} is past the limit of {limits.MAX_MARKETS} markets; "

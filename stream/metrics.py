@@ -1,18 +1,38 @@
 """The Prometheus metrics. Labels are markets, configured series and fixed codes, so are bounded."""
 
 import datetime as dt
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+from sqlalchemy.exc import DBAPIError
 
+from ..state.changes import Changes, Outgoing
 from ..state.store import Store
-from .engine import Publication
+from . import journal
+from .allotment import Allotment
 from .months import first_day, parse_month
-from .status import MarketStatus, Outcome, read_status
+from .status import MarketStatus, Outcome, Status, read_status
 
 OUTCOMES: tuple[Outcome, ...] = ("accepted", "rejected", "crashed", "timed_out")
+# These start at zero, since `increase` cannot see the first value of a series.
+REJECT_CODES = dict.fromkeys(
+    [
+        "excluded",
+        "future_date",
+        "impossible_location",
+        "invalid_field",
+        "limit",
+        "malformed",
+        "missing_field",
+        "nominal_price",
+        "outside_areas",
+        "unreadable_file",
+    ],
+    0,
+)
 
 
 def _start_of(period: str | None) -> float | None:
@@ -85,52 +105,69 @@ MARKET_GAUGES: list[tuple[str, str, Callable[[MarketStatus], float | None]]] = [
 ]
 
 
+def _of_markets(markets: list[MarketStatus]) -> Iterator[Metric]:
+    for name, text, value_of in MARKET_GAUGES:
+        family = GaugeMetricFamily(f"tractwise_{name}", text, labels=["market"])
+        for market in markets:
+            if (value := value_of(market)) is not None:
+                family.add_metric([market.market], value)
+        yield family
+    refits = CounterMetricFamily(
+        "tractwise_refits", "Refits that ended.", labels=["market", "outcome"]
+    )
+    screened = GaugeMetricFamily(
+        "tractwise_sales_screened", "Sales left out by a rule.", labels=["market", "reason"]
+    )
+    for market in markets:
+        for outcome in OUTCOMES:
+            refits.add_metric([market.market, outcome], market.refits.get(outcome, 0))
+        for code, count in market.account.screened.items():
+            screened.add_metric([market.market, code], count)
+    yield from (refits, screened)
+
+
+def _of_no_market(status: Status) -> Iterator[Metric]:
+    rejected = CounterMetricFamily(
+        "tractwise_rejected", "Messages and rows rejected.", labels=["reason"]
+    )
+    for code, count in (REJECT_CODES | status.rejected_by_code).items():
+        rejected.add_metric([code], count)
+    fresh = GaugeMetricFamily(
+        "tractwise_macro_fresh", "0 if a series is stale or missing.", labels=["series"]
+    )
+    for series in status.macro:
+        fresh.add_metric([series.series], float(series.state == "fresh"))
+    yield from (rejected, fresh)
+
+
 class StateCollector(Collector):
-    """Reads what has been committed, so a restart resets nothing and ingest is not held up."""
+    """Reads what has been committed, so a restart resets nothing and ingest is not held up.
+
+    Each daemon of a group reports its own part, so a sum over them counts everything once.
+    """
 
     def __init__(self, store: Store) -> None:
-        self.store = store
+        self.store, self.allotment = store, Allotment(frozenset())
 
     def collect(self) -> Iterator[Metric]:
-        status = read_status(self.store)
-        for name, text, value_of in MARKET_GAUGES:
-            family = GaugeMetricFamily(f"tractwise_{name}", text, labels=["market"])
-            for market in status.markets:
-                if (value := value_of(market)) is not None:
-                    family.add_metric([market.market], value)
-            yield family
-        refits = CounterMetricFamily(
-            "tractwise_refits", "Refits that ended.", labels=["market", "outcome"]
-        )
-        screened = GaugeMetricFamily(
-            "tractwise_sales_screened", "Sales left out by a rule.", labels=["market", "reason"]
-        )
-        for market in status.markets:
-            for outcome in OUTCOMES:
-                refits.add_metric([market.market, outcome], market.refits.get(outcome, 0))
-            for code, count in market.account.screened.items():
-                screened.add_metric([market.market, code], count)
-        rejected = CounterMetricFamily(
-            "tractwise_rejected", "Messages and rows rejected.", labels=["reason"]
-        )
-        for code, count in status.rejected_by_code.items():
-            rejected.add_metric([code], count)
-        fresh = GaugeMetricFamily(
-            "tractwise_macro_fresh", "0 if a series is stale or missing.", labels=["series"]
-        )
-        for series in status.macro:
-            fresh.add_metric([series.series], float(series.state == "fresh"))
-        yield from (refits, screened, rejected, fresh)
+        try:
+            status, outbox = read_status(self.store), self.store.outbox_depth(own=True)
+        except DBAPIError:  # The other metrics still go out, and `tractwise_ready` tells of this.
+            return
+        yield from _of_markets([m for m in status.markets if self.allotment.holds(m.market)])
+        if self.allotment.leads:
+            yield from _of_no_market(status)
         yield GaugeMetricFamily(
-            "tractwise_outbox_messages", "Messages yet to be delivered.", status.outbox
+            "tractwise_outbox_messages", "Messages yet to be delivered.", outbox
         )
 
 
 class Metrics:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, is_ready: Callable[[], bool]) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        registry.register(StateCollector(store))
+        self._state = StateCollector(store)
+        registry.register(self._state)
         self.accepted = Counter(
             "tractwise_accepted", "Sales, corrections and withdrawals taken in.", registry=registry
         )
@@ -141,10 +178,11 @@ class Metrics:
         self.lag = Gauge(
             "tractwise_input_lag_messages", "Messages in Kafka yet to be read.", registry=registry
         )
-        self.ready = Gauge("tractwise_ready", "1 while /readyz answers 200.", registry=registry)
+        ready = Gauge("tractwise_ready", "1 while /readyz answers 200.", registry=registry)
+        ready.set_function(lambda: float(is_ready()))
         self.delay = Histogram(
             "tractwise_publication_delay_seconds",
-            "From reading the oldest sale of a publication to its updates being ready to send.",
+            "From reading the oldest sale of a publication to the delivery of its last update.",
             buckets=(0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120),
             registry=registry,
         )
@@ -155,9 +193,16 @@ class Metrics:
             registry=registry,
         )
 
-    def published(self, publication: Publication, waiting_since: dt.datetime | None) -> None:
-        self.updates.inc(len(publication.updates))
-        if publication.largest_revision:
-            self.revision.observe(publication.largest_revision)
-        if waiting_since is not None:
-            self.delay.observe((dt.datetime.now(dt.UTC) - waiting_since).total_seconds())
+    def follow(self, allotment: Allotment) -> None:
+        self._state.allotment = allotment
+        self.lag.set(0)
+
+    def committed(self, changes: Changes) -> None:
+        events = journal.SALE, journal.WITHDRAWAL
+        self.accepted.inc(sum(step.kind in events for step in changes.journal))
+        self.updates.inc(len(changes.published))
+
+    def delivered(self, messages: Sequence[Outgoing]) -> None:
+        for message in messages:
+            if message.read_at is not None:
+                self.delay.observe(max(time.time() - message.read_at, 0))

@@ -1,5 +1,6 @@
 """Runs refits in other processes, and ends those that hang."""
 
+import functools
 import multiprocessing
 import os
 import signal
@@ -9,6 +10,8 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import NamedTuple
 
+from .cluster import DaskWorkers, check_installed
+from .settings import RefitSettings
 from .status import Outcome
 from .versions import Candidate, Snapshot, refit
 
@@ -52,7 +55,7 @@ class LocalWorker(ProcessPoolExecutor):
 
 
 class Refits:
-    """At most `slots` jobs at once, and one for each market."""
+    """At most `slots` jobs at once (on a cluster, one a worker), and one for each market."""
 
     def __init__(
         self,
@@ -66,7 +69,9 @@ class Refits:
         self._running: dict[str, tuple[Future[Candidate], float]] = {}
 
     def has_room(self) -> bool:
-        return len(self._running) < self._slots
+        executor = self._executor
+        slots = executor.workers if isinstance(executor, DaskWorkers) else self._slots
+        return len(self._running) < slots
 
     def start(self, snapshot: Snapshot) -> None:
         try:
@@ -91,15 +96,18 @@ class Refits:
             seconds = time.monotonic() - began
             if future.done():
                 results.append(self._result(market, future, seconds))
+                del self._running[market]
             elif seconds > self.timeout:
-                future.cancel()
-                self.close()  # The only way to stop a job that is running.
+                self.abandon(market)
                 detail = f"ended after {seconds:.0f} s; refit.timeout_seconds is {self.timeout:g}"
                 results.append(Result(market, "timed_out", detail, seconds))
-            else:
-                continue
-            del self._running[market]
         return results
+
+    def abandon(self, market: str) -> None:
+        if job := self._running.pop(market, None):
+            job[0].cancel()
+            if not self._running:
+                self.close()  # The only way to stop a job that is running on this machine.
 
     def _result(self, market: str, future: Future[Candidate], seconds: float) -> Result:
         try:
@@ -115,3 +123,10 @@ class Refits:
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
             self._executor = None
+
+
+def refits_for(settings: RefitSettings) -> Refits:
+    if settings.dask is None:
+        return Refits(settings.timeout_seconds)
+    check_installed()
+    return Refits(settings.timeout_seconds, functools.partial(DaskWorkers, settings.dask))

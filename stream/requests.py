@@ -1,9 +1,11 @@
 """Carrying out `tractwise refit` and `tractwise rollback`."""
 
+from ..state.changes import Changes, Request
 from ..state.errors import TractwiseError
-from ..state.store import Changes, Request, Store
+from ..state.store import Store
 from .journal import load_version
 from .keeper import Keeper
+from .patience import Patience
 from .refits import Result
 from .status import VersionSummary
 
@@ -22,20 +24,22 @@ def refit_answer(request: Request, result: Result) -> Request:
     )
 
 
-def roll_back(request: Request, keeper: Keeper, store: Store, changes: Changes) -> Request:
+def roll_back(
+    request: Request, keeper: Keeper, store: Store, changes: Changes, patiently: Patience
+) -> Request:
+    stored = patiently(lambda: store.model_summaries(keeper.market))
     try:
-        summary = _rollback_target(request.version, keeper, store)
+        summary = _rollback_target(request.version, keeper, stored)
     except TractwiseError as error:
         return answered(request, False, str(error))
-    keeper.serve(
-        changes, load_version(store, keeper.market, summary.version), summary, rollback=True
-    )
+    version = patiently(lambda: load_version(store, keeper.market, summary.version))
+    keeper.serve(changes, version, summary, rollback=True)
     return answered(request, True, f"model version {summary.version} is in service again")
 
 
-def _rollback_target(wanted: int | None, keeper: Keeper, store: Store) -> VersionSummary:
+def _rollback_target(wanted: int | None, keeper: Keeper, stored: list[str]) -> VersionSummary:
     serving = keeper.status.model.version if keeper.status.model else 0
-    summaries = map(VersionSummary.model_validate_json, store.model_summaries(keeper.market))
+    summaries = map(VersionSummary.model_validate_json, stored)
     others = {each.version: each for each in summaries if each.accepted and each.version != serving}
     if wanted is None:
         wanted = max((number for number in others if number < serving), default=None)

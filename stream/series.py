@@ -1,18 +1,25 @@
-"""Macro series inside the daemon: their freshness, and the forecasts of plain series targets."""
+"""Macro series inside the daemon: their freshness, and the forecasts of plain series targets.
+
+In a group, the leading daemon journals the values, and the others read them from the journal, so
+that all see them in one order.
+"""
 
 import datetime as dt
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..state.changes import Changes, Step
 from ..state.records import pack, unpack
-from ..state.store import Changes, Store
-from .macro.messages import Forecast
+from ..state.store import Store
+from . import journal
+from .macro.messages import Forecast, MacroValue
 from .macro.settings import ForecastSettings
 from .macro.store import MacroStore
 from .macro.targets import SeriesForecaster
-from .months import month_of
-from .status import SeriesStatus, SharedStatus
+from .months import month_of, parse_month
+from .patience import Patience
+from .status import MarketStatus, SeriesStatus, SharedStatus
 
 STATE = "series"
 
@@ -24,13 +31,51 @@ class SeriesState:
 
 
 class SeriesKeeper:
-    def __init__(self, settings: ForecastSettings, macro: MacroStore, store: Store) -> None:
-        stored = store.shared(STATE)
-        state = unpack(SeriesState, stored) if stored else SeriesState({}, 0)
-        self.macro, self.revision = macro, state.revision
-        self.forecaster = SeriesForecaster.load(settings, state.forecaster)
+    def __init__(
+        self, settings: ForecastSettings, macro: MacroStore, store: Store, patiently: Patience
+    ) -> None:
+        self.settings, self.macro, self.store = settings, macro, store
+        self.forecaster, self.revision = SeriesForecaster(settings), 0
         self.status = SharedStatus()
+        self._patiently = patiently
+        self._read_to = 0  # a line of the journal
+        self._own_lines = 0  # those after it that this daemon wrote, and so knows
+        self._furthest = 0  # the latest month that any market has opened
         self._checked: tuple[int, int] | None = None
+
+    def add(self, changes: Changes, value: MacroValue, source: str, position: int) -> None:
+        if self.macro.add(value):
+            text = value.model_dump_json()
+            changes.journal.append(Step(journal.SHARED, journal.MACRO, text, source, position))
+            self._own_lines += 1
+
+    def catch_up(self) -> None:
+        """Take in the values that an earlier run or another daemon has journalled."""
+        self._patiently(self._read_journal)
+
+    def _read_journal(self) -> None:
+        for line, step in self.store.numbered_journal(journal.SHARED, self._read_to):
+            if self._own_lines:
+                self._own_lines -= 1
+            else:
+                self.macro.add(MacroValue.model_validate_json(step.payload))
+            self._read_to = line
+
+    def lead(self, url: str, revision_floor: int) -> None:
+        """Go on from where the last leader stopped."""
+        stored = self._patiently(lambda: self.store.shared(STATE))
+        state = unpack(SeriesState, stored) if stored else SeriesState({}, 0)
+        self.forecaster = SeriesForecaster.load(self.settings, state.forecaster)
+        self.revision = max(state.revision, revision_floor)
+        self.status.url, self._checked = url, None
+        self.survey_clocks()
+
+    def note_clock(self, open_month: int | None) -> None:
+        self._furthest = max(self._furthest, open_month or 0)
+
+    def survey_clocks(self) -> None:
+        for status in map(MarketStatus.model_validate_json, self._patiently(self.store.statuses)):
+            self.note_clock(parse_month(status.open_period) if status.open_period else None)
 
     def forecast(self, changes: Changes) -> list[Forecast]:
         forecasts = self.forecaster.step(self.macro)
@@ -41,9 +86,9 @@ class SeriesKeeper:
             changes.shared[STATE] = pack(SeriesState(self.forecaster.dump(), self.revision))
         return forecasts
 
-    def check_freshness(self, changes: Changes, open_month: int | None, now: dt.datetime) -> None:
+    def check_freshness(self, changes: Changes, now: dt.datetime) -> None:
         """By the furthest market's clock, so that a replay is judged in its own time."""
-        month = month_of(now) if open_month is None else open_month
+        month = self._furthest or month_of(now)
         if self._checked != (month, self.macro.changes):
             self._checked = month, self.macro.changes
             self.status.macro = [

@@ -3,17 +3,23 @@
 import dataclasses
 import datetime as dt
 import logging
+from collections.abc import Set
 
-from ..state.store import Changes, Outgoing, Request, Step, Store
+from ..state.changes import Changes, Outgoing, Request
+from ..state.store import Store
 from . import journal
-from .batches import Batch, Reject
+from .allotment import LEADING_SHARE, Allotment
+from .batches import Arrival, Batch, Reject
 from .keeper import Keeper
 from .macro.messages import Forecast, MacroValue
 from .markets import Markets
 from .messages import BadInput, Event, encode_event
 from .metrics import Metrics
+from .patience import Patience
 from .refits import Refits
 from .requests import answered, refit_answer, roll_back
+from .roster import Roster
+from .screening import screen
 from .series import SeriesKeeper
 from .settings import Settings
 from .updates import Rejection, message_key
@@ -22,109 +28,163 @@ log = logging.getLogger(__name__)
 
 Input = Event | MacroValue
 
+# How often markets at rest are asked whether wall time has closed their month.
+SWEEP = dt.timedelta(seconds=10)
+
 
 class Service:
     """Holds the markets in memory. Each method notes in `changes` what must then be committed."""
 
-    def __init__(self, settings: Settings, store: Store, refits: Refits, metrics: Metrics) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        store: Store,
+        refits: Refits,
+        metrics: Metrics,
+        patiently: Patience,
+    ) -> None:
         self.settings, self.store, self.refits, self.metrics = settings, store, refits, metrics
         self.markets = Markets(settings.of_markets())
-        for value in journal.macro_values_in(store.journal(journal.SHARED)):
-            self.markets.macro.add(value)
-        self.series = SeriesKeeper(settings.forecast, self.markets.macro, store)
-        self.keepers = {
-            stored.market: Keeper.restored(stored, store, self.markets, settings)
-            for stored in store.markets()
-        }
+        self.roster = Roster(settings, self.markets, store, patiently)
+        self.series = SeriesKeeper(settings.forecast, self.markets.macro, store, patiently)
+        self._patiently = patiently
+        self._active: set[str] = set()  # the markets that may have something to do
+        self._swept: dt.datetime | None = None
         self._refit_requests: dict[str, list[Request]] = {}  # those that a running refit answers
-        self._waiting_since: dict[str, dt.datetime] = {}  # of each market's oldest unpublished sale
 
-    def start(self, changes: Changes, url: str) -> None:
-        """Record the settings, if they are not those of the last run."""
-        if (
-            self.store.shared(journal.SETTINGS) is None
-            or journal.stored_settings(self.store) != self.markets.settings
-        ):
-            text = self.markets.settings.model_dump_json()
-            changes.journal.append(Step(journal.SHARED, journal.SETTINGS, text))
-            changes.shared[journal.SETTINGS] = text.encode()
-        for keeper in self.keepers.values():
-            keeper.unsaved = True
-        self.series.status.url = url
+    @property
+    def keepers(self) -> dict[str, Keeper]:
+        return self.roster.keepers
+
+    @property
+    def allotment(self) -> Allotment:
+        return self.roster.allotment
+
+    def take_on(self, changes: Changes, allotment: Allotment, kept: Set[int], url: str) -> None:
+        """Work on these shares from now on. Nobody else has written to those that are `kept`."""
+        has_led = self.allotment.leads and LEADING_SHARE in kept
+        for market in self.roster.reallot(allotment, kept):
+            self.refits.abandon(market)
+            self._refit_requests.pop(market, None)
+            self._active.discard(market)
+        self.series.catch_up()
+        if allotment.leads and not has_led:
+            self.series.lead(url, self.roster.revision_floor)
+            changes.shared[journal.SETTINGS] = self.markets.settings.model_dump_json().encode()
+
+    def abandon(self) -> None:
+        for market in self.keepers:
+            self.refits.abandon(market)
 
     def accept(self, changes: Changes, batch: Batch[Input], now: dt.datetime) -> None:
         changes.offsets |= batch.offsets
-        rejects, today = list(batch.rejects), now.date()
+        rejects = list(batch.rejects)
         for arrival in batch.arrivals:
-            event, where = arrival.event, (arrival.source, arrival.position)
+            event = arrival.event
             try:
-                if isinstance(event, MacroValue):
-                    if self.markets.macro.add(event):
-                        changes.journal.append(
-                            Step(journal.SHARED, journal.MACRO, event.model_dump_json(), *where)
-                        )
-                elif self.markets.admit(event, today):
-                    changes.journal.append(journal.event_step(event, *where))
-                    self._heard_from(event.market, now)
-                else:
-                    self.metrics.repeats.inc()
+                if self.allotment.is_everything or not self._passed_on(changes, arrival, now):
+                    self._admit(changes, arrival, now)
             except BadInput as refusal:
-                content = (
-                    event.model_dump_json()
-                    if isinstance(event, MacroValue)
-                    else encode_event(event)
-                )
-                rejects.append(Reject(*where, refusal.code, str(refusal), content))
+                where = arrival.source, arrival.position
+                rejects.append(Reject(*where, refusal.code, str(refusal), _encoded(event)))
         for reject in rejects:
             row = dataclasses.asdict(reject)
             changes.rejects.append(row)
             key = message_key(reject.source, str(reject.position))
-            changes.outbox.append(Outgoing("rejected", key, Rejection(**row).model_dump_json()))
+            message, share = Rejection(**row).model_dump_json(), self._share_of(reject.source)
+            changes.outbox.append(Outgoing("rejected", key, message, share))
         if rejects:
-            first = rejects[0]
-            log.warning(
-                "rejected %d, such as %r at %d: %r",
-                len(rejects),
-                first.source,
-                first.position,
-                first.reason,
-            )
+            source, position, reason = rejects[0].source, rejects[0].position, rejects[0].reason
+            log.warning("rejected %d, such as %r at %d: %r", len(rejects), source, position, reason)
 
-    def _heard_from(self, market: str, now: dt.datetime) -> None:
-        if market not in self.keepers:
-            self.keepers[market] = Keeper(self.markets.engine(market), self.settings)
-        self.metrics.accepted.inc()
-        keeper = self.keepers[market]
-        keeper.heard, keeper.unsaved = now, True
-        if keeper.engine.stale and keeper.engine.version:
-            self._waiting_since.setdefault(market, now)
+    def _admit(self, changes: Changes, arrival: Arrival[Input], now: dt.datetime) -> None:
+        event, where = arrival.event, (arrival.source, arrival.position)
+        if isinstance(event, MacroValue):
+            self.series.add(changes, event, *where)
+            return
+        if event.market in self.markets.dormant:
+            self.roster.load(changes, event.market)
+            self._active.add(event.market)
+        if self.markets.admit(event, now.date()):
+            self.roster.keeper(changes, event.market).heard_of(event, now)
+            changes.journal.append(journal.event_step(event, *where))
+            self._active.add(event.market)
+        else:
+            self.metrics.repeats.inc()
+
+    def _passed_on(self, changes: Changes, arrival: Arrival[Input], now: dt.datetime) -> bool:
+        """In a group, input from a file or another partition is sent on to where it belongs."""
+        event, topics = arrival.event, self.settings.topics
+        if isinstance(event, MacroValue):
+            if arrival.source.startswith(f"{topics.macro}:"):
+                return False
+            channel, key = "macro:0", event.series
+        else:
+            home = self.allotment.share(event.market)
+            if arrival.source == f"{topics.sales}:{home}":
+                return False
+            if refusal := screen(event, self.settings.screening, now.date()):
+                raise refusal  # Here it is still known which row it was.
+            channel, key = f"sales:{home}", event.market
+        share = self._share_of(arrival.source)
+        changes.outbox.append(Outgoing(channel, key, _encoded(event), share))
+        return True
+
+    def _share_of(self, source: str) -> int:
+        """The share that delivers what a source gives rise to, so that it stays in order."""
+        topic, _, partition = source.partition(":")
+        is_dealt = topic == self.settings.topics.sales and not self.allotment.is_everything
+        return int(partition) if is_dealt and partition.isdigit() else min(self.allotment.shares)
 
     def work(self, changes: Changes, now: dt.datetime, caught_up: bool) -> None:
         """Swap in finished refits, move the clocks, publish, and start the refits that are due."""
+        if not self.allotment.leads:
+            self.series.catch_up()
+        self._active.update(self.roster.load_some(changes))
         for result in self.refits.finished():
             self.keepers[result.market].conclude(changes, result, now)
+            self._active.add(result.market)
             changes.answers += [
                 refit_answer(each, result) for each in self._refit_requests.pop(result.market, [])
             ]
         requests = self._take_requests(changes)
-        for keeper in self.keepers.values():
-            keeper.advance(changes, now, caught_up)
-            self._publish(changes, keeper, now)
-            asked = [request for request in requests if request.market == keeper.market]
-            if self.refits.has_room() and (snapshot := keeper.wanted_refit(bool(asked))):
-                self.refits.start(snapshot)
-                self._refit_requests[keeper.market] = asked
-            keeper.save(changes)
-        months = [keeper.engine.open_month for keeper in self.keepers.values()]
-        self.series.check_freshness(changes, max(filter(None, months), default=None), now)
-        # Series that are still arriving would close their periods without their predictors.
-        if caught_up:
-            _send_forecasts(changes, self.series.forecast(changes))
+        if caught_up and (self._swept is None or abs(now - self._swept) >= SWEEP):
+            self._swept = now
+            self._active.update(self.keepers)
+            if self.allotment.leads and not self.allotment.is_everything:
+                self.series.survey_clocks()
+        for market in sorted(self._active):
+            asked = [request for request in requests if request.market == market]
+            self._tend(changes, self.keepers[market], asked, now, caught_up)
+        if self.allotment.leads:
+            self.series.check_freshness(changes, now)
+            # Series that are still arriving would close their periods without their predictors.
+            if caught_up:
+                _send_forecasts(changes, self.series.forecast(changes), LEADING_SHARE)
+
+    def _tend(
+        self,
+        changes: Changes,
+        keeper: Keeper,
+        asked: list[Request],
+        now: dt.datetime,
+        caught_up: bool,
+    ) -> None:
+        keeper.advance(changes, now, caught_up)
+        self._publish(changes, keeper, now)
+        if self.refits.has_room() and (snapshot := keeper.wanted_refit(bool(asked))):
+            self.refits.start(snapshot)
+            self._refit_requests[keeper.market] = asked
+        keeper.save(changes)
+        self.series.note_clock(keeper.engine.open_month)
+        if keeper.is_at_rest():
+            self._active.remove(keeper.market)
 
     def finish(self, changes: Changes, now: dt.datetime) -> None:
         """Publish what is still held back. A running refit starts afresh with the next run."""
         for keeper in self.keepers.values():
-            keeper.running, keeper.unsaved = None, True
+            keeper.unsaved |= keeper.running is not None
+            keeper.running = None
             self._publish(changes, keeper, now, at_once=True)
             keeper.save(changes)
 
@@ -133,12 +193,14 @@ class Service:
         taken = {request.id for requests in self._refit_requests.values() for request in requests}
         taken |= {request.id for request in changes.answers}
         waiting = []
-        for request in self.store.open_requests():
+        for request in self._patiently(self.store.open_requests):
             keeper = self.keepers.get(request.market)
             if keeper is None or request.id in taken:
                 continue
+            self._active.add(request.market)
             if request.kind == journal.ROLLBACK:
-                changes.answers.append(roll_back(request, keeper, self.store, changes))
+                answer = roll_back(request, keeper, self.store, changes, self._patiently)
+                changes.answers.append(answer)
             elif keeper.engine.closed_sales() is None:
                 changes.answers.append(
                     answered(request, False, "there are too few sales in closed months")
@@ -152,15 +214,19 @@ class Service:
     ) -> None:
         publication = keeper.publish(changes, now, at_once)
         if publication is not None:
-            _send_forecasts(changes, publication.forecasts)
-            self.metrics.published(publication, self._waiting_since.pop(keeper.market, None))
+            _send_forecasts(changes, publication.forecasts, keeper.share)
+            if publication.largest_revision:
+                self.metrics.revision.observe(publication.largest_revision)
 
 
-def _send_forecasts(changes: Changes, forecasts: list[Forecast]) -> None:
+def _encoded(event: Input) -> str:
+    return event.model_dump_json() if isinstance(event, MacroValue) else encode_event(event)
+
+
+def _send_forecasts(changes: Changes, forecasts: list[Forecast], share: int) -> None:
     for forecast in forecasts:
         message = forecast.model_dump_json()
         where = {name: getattr(forecast, name) for name in ("market", "level", "area", "horizon")}
         changes.forecasts.append(where | {"message": message})
-        changes.outbox.append(
-            Outgoing("forecasts", message_key(*map(str, where.values())), message)
-        )
+        key = message_key(*map(str, where.values()))
+        changes.outbox.append(Outgoing("forecasts", key, message, share))

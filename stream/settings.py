@@ -1,16 +1,12 @@
 """Every setting, with its default. Flags beat the environment, which beats the config file."""
 
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
     model_validator,
@@ -18,6 +14,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsError
 
 from ..state.errors import TractwiseError
+from .connections import BrokerSettings, Secret, Section, Servers, TopicSettings
 from .files.options import ReadOptions
 from .macro.settings import ForecastSettings
 from .messages import SALE_FIELDS
@@ -36,21 +33,7 @@ def _split_names(value: Any) -> Any:
     return value
 
 
-def _check_servers(value: str) -> str:
-    for server in value.split(","):
-        match = re.fullmatch(r"[\w.\-\[\]:]+:(\d{1,5})", server.strip())
-        if not match or not 0 < int(match[1]) < 65536:
-            raise ValueError("expected HOST:PORT, or several with commas between")
-    return value.replace(" ", "")
-
-
 Names = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_names)]
-Servers = Annotated[str, AfterValidator(_check_servers)]
-Topic = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class IndexSettings(Section):
@@ -117,38 +100,15 @@ class RefitSettings(Section):
     timeout_seconds: float = Field(
         default=3600, gt=0, description="A refit that takes longer is ended."
     )
+    dask: str | None = Field(
+        default=None,
+        pattern=r"^((tcp|tls)://)?[\w.\-\[\]:]+:\d{1,5}$",
+        description="Run refits on this Dask scheduler, as `tcp://HOST:PORT`.",
+    )
     tolerance: float = Field(
         default=0.02,
         description="Log likelihood per recent sale that a new model may lose and still serve.",
     )
-
-
-class TopicSettings(Section):
-    sales: Topic = Field(
-        default="tractwise.sales", description="Sales and withdrawals come in here."
-    )
-    macro: Topic = Field(default="tractwise.macro", description="Macro series come in here.")
-    index: Topic = Field(
-        default="tractwise.index", description="Index updates go out here (compacted)."
-    )
-    forecasts: Topic = Field(
-        default="tractwise.forecasts", description="Forecasts go out here (compacted)."
-    )
-    rejected: Topic = Field(
-        default="tractwise.rejected", description="Rejected input goes out here."
-    )
-    partitions: int = Field(
-        default=6, ge=1, description="Partitions of a sales topic that has to be created."
-    )
-    group: str = Field(
-        default="tractwise", min_length=1, description="The daemon's consumer group."
-    )
-
-    @model_validator(mode="after")
-    def _distinct(self) -> "TopicSettings":
-        if len({self.sales, self.macro, self.index, self.forecasts, self.rejected}) < 5:
-            raise ValueError("each topic needs a name of its own")
-        return self
 
 
 class MarketSettings(Section):
@@ -180,9 +140,22 @@ class Settings(MarketSettings):
         default=None, description="The folder watched for files; unset, STATE/inbox."
     )
     kafka: Servers | None = Field(default=None, description="Bootstrap servers, as HOST:PORT.")
+    database: Secret | None = Field(
+        default=None,
+        description="Keep the state in PostgreSQL, as `postgresql://USER:PASSWORD@HOST/NAME` or "
+        "`file:PATH`. With Kafka, daemons that share it divide the markets between them.",
+    )
     host: str = Field(default="127.0.0.1", description="The address on which HTTP listens.")
     port: int = Field(
         default=8750, ge=0, le=65535, description="The HTTP port; 0 picks a free one."
+    )
+    token: Secret | None = Field(
+        default=None,
+        description="The bearer token that HTTP requests must carry, or `file:PATH`. A browser "
+        "gives it as the password.",
+    )
+    log_format: Literal["text", "json"] = Field(
+        default="text", description="`text`, or `json` for one object a line."
     )
     map: Path | None = Field(default=None, description="A GeoJSON file of the tracts, for maps.")
     publish_seconds: float = Field(
@@ -191,6 +164,10 @@ class Settings(MarketSettings):
     files: ReadOptions = ReadOptions()
     refit: RefitSettings = RefitSettings()
     topics: TopicSettings = TopicSettings()
+    broker: BrokerSettings = BrokerSettings()
+
+    def database_url(self) -> str | None:
+        return self.database.get_secret_value() if self.database else None
 
     def of_markets(self) -> MarketSettings:
         return MarketSettings(**{name: getattr(self, name) for name in MarketSettings.model_fields})

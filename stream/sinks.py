@@ -4,11 +4,17 @@ import logging
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
-from ..state.store import Outgoing, Store
+from sqlalchemy.exc import DBAPIError
+
+from ..state.changes import Outgoing
+from ..state.database import reason_of
+from ..state.errors import TractwiseError
+from ..state.store import Store
+from .republish import supersede
 
 log = logging.getLogger(__name__)
 
@@ -61,10 +67,14 @@ def _drop_torn_line(file: BinaryIO) -> None:
 class Courier(threading.Thread):
     """Works beside the daemon's loop, so that a slow or absent broker holds up no input."""
 
-    def __init__(self, store: Store, sink: Sink) -> None:
+    def __init__(
+        self, store: Store, sink: Sink, on_delivery: Callable[[Sequence[Outgoing]], None]
+    ) -> None:
         super().__init__(name="courier", daemon=True)
-        self.store, self.sink = store, sink
+        self.store, self.sink, self._on_delivery = store, sink, on_delivery
         self.problem: str | None = None
+        self.failure: TractwiseError | None = None  # one that waiting cannot cure
+        self._sent: tuple[int, list[Outgoing]] | None = None  # and when, in the tenure's takeovers
         self._wake, self._leaving = threading.Event(), threading.Event()
 
     def wake(self) -> None:
@@ -72,11 +82,24 @@ class Courier(threading.Thread):
 
     def deliver(self) -> bool:
         """Send the oldest rows. False if there were none."""
-        rows = self.store.outgoing(CHUNK)
-        if rows:
-            self.sink.send(list(rows.values()))
+        self._supersede_stale()
+        takeovers, rows = self.store.tenure.takeovers, self.store.outgoing(CHUNK)
+        if messages := list(rows.values()):
+            self._sent = takeovers, messages
+            self.sink.send(messages)
             self.store.delivered(list(rows))
+            self._on_delivery(messages)
         return bool(rows)
+
+    def _supersede_stale(self) -> None:
+        """If markets changed hands during the last send, it may have come after newer ones."""
+        if self._sent and self.store.tenure.is_partial:
+            (takeovers, messages), held = self._sent, self.store.shares_held()
+            is_sure = takeovers == self.store.tenure.takeovers
+            supersede(
+                self.store, [each for each in messages if not (is_sure and each.share in held)]
+            )
+        self._sent = None
 
     def run(self) -> None:
         while True:
@@ -85,8 +108,12 @@ class Courier(threading.Thread):
             try:
                 while self.deliver():
                     self.problem = None
+                self.problem = None
+            except TractwiseError as error:
+                self.failure, last_round = error, True
             except Exception as error:  # The rows stay, and go out again in the same order.
-                problem = f"{type(error).__name__}: {error}"
+                problem = reason_of(error) if isinstance(error, DBAPIError) else str(error)
+                problem = problem or type(error).__name__
                 if problem != self.problem:
                     log.warning("updates cannot be delivered, and wait in the outbox: %s", problem)
                 self.problem = problem

@@ -1,9 +1,11 @@
 """When a market's model is fitted again."""
 
+import json
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .engine import Engine, Tally
-from .settings import RefitSettings
+from .settings import MarketSettings, RefitSettings
 from .versions import fit_settings
 
 # Sales too old to be revised at once call for a refit from this share of those fitted, and count.
@@ -53,3 +55,36 @@ def refit_reason(engine: Engine, last: Attempt | None, settings: RefitSettings) 
     return (
         "drift" if is_drifting and engine.open_month - 1 - last.last_month >= DRIFT_MONTHS else None
     )
+
+
+@dataclass(frozen=True)
+class SettingsChange:
+    names: list[str]
+    refits: bool
+    restates: bool  # with the model in service
+
+    def __str__(self) -> str:
+        effect = "this needs a refit, which follows" if self.refits else "this needs no refit"
+        restated = "; the index is restated now" if self.restates else ""
+        return f"changed settings: {', '.join(self.names)}; {effect}{restated}"
+
+
+def _flat(settings: dict[str, object]) -> dict[str, object]:
+    flat: dict[str, object] = {}
+    for name, value in settings.items():
+        inner = value.items() if isinstance(value, dict) else ()
+        flat |= {f"{name}.{key}": each for key, each in inner} or {name: value}
+    return flat
+
+
+def settings_change(before: str, settings: MarketSettings) -> SettingsChange | None:
+    """`before` is JSON, since an earlier release may have had other settings."""
+    old, new = _flat(json.loads(before)), _flat(settings.model_dump(mode="json"))
+    names = [name for name, value in new.items() if old.get(name, value) != value]
+    sections, fitted = (
+        {name.partition(".")[0] for name in names},
+        json.loads(fit_settings(settings)),
+    )
+    if not names:
+        return None
+    return SettingsChange(names, bool(sections & fitted.keys()), bool(sections - fitted.keys()))

@@ -5,20 +5,23 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 
-from ...state.errors import TractwiseError
 from ..settings import BadSetting, Settings
+from .security import BrokerError, diagnose, security_options
 
 CONNECT_MS, REQUEST_MS = 3000, 10_000
 DELIVERY_SECONDS = 30
 
 
-class BrokerError(TractwiseError):
-    pass
+class Message(NamedTuple):
+    topic: str
+    key: str
+    value: str
+    partition: int | None = None  # unset, that of its key
 
 
 def _connection(settings: Settings) -> dict[str, Any]:
@@ -31,6 +34,7 @@ def _connection(settings: Settings) -> dict[str, Any]:
         "request_timeout_ms": REQUEST_MS,
         "reconnect_backoff_max_ms": 2000,
         "metrics_enabled": False,
+        **security_options(settings.broker),
     }
 
 
@@ -40,16 +44,16 @@ def open_admin(settings: Settings) -> KafkaAdminClient:
     return KafkaAdminClient(**connection)
 
 
-def open_consumer(settings: Settings, group: str | None = None) -> KafkaConsumer:
-    return KafkaConsumer(
-        **_connection(settings),
-        group_id=group,
-        enable_auto_commit=False,
-        auto_offset_reset="none",  # The default skips to the end when an offset has expired.
-        isolation_level="read_committed",
-        allow_auto_create_topics=False,
-        fetch_max_wait_ms=200,
-    )
+def open_consumer(settings: Settings, group: str | None = None, **options: Any) -> KafkaConsumer:
+    usual = {
+        "group_id": group,
+        "enable_auto_commit": False,
+        "auto_offset_reset": "none",  # The default skips to the end when an offset has expired.
+        "isolation_level": "read_committed",
+        "allow_auto_create_topics": False,
+        "fetch_max_wait_ms": 200,
+    }
+    return KafkaConsumer(**_connection(settings) | usual | options)
 
 
 def open_producer(settings: Settings) -> KafkaProducer:
@@ -64,9 +68,12 @@ def open_producer(settings: Settings) -> KafkaProducer:
     )
 
 
-def send_all(producer: KafkaProducer, messages: Iterable[tuple[str, str, str]]) -> None:
-    """Send (topic, key, value) triples, and raise unless the broker has every one of them."""
-    futures = [producer.send(topic, value.encode(), key.encode()) for topic, key, value in messages]
+def send_all(producer: KafkaProducer, messages: Iterable[Message]) -> None:
+    """Raise unless the broker has every one of them."""
+    futures = [
+        producer.send(topic, value.encode(), key.encode(), partition=partition)
+        for topic, key, value, partition in messages
+    ]
     producer.flush(DELIVERY_SECONDS)
     for future in futures:
         future.get(0)
@@ -102,4 +109,5 @@ def explained(settings: Settings) -> Iterator[None]:
     try:
         yield
     except KafkaError as error:
-        raise BrokerError(f"Kafka at {settings.kafka} cannot be used: {error}") from None
+        problem = diagnose(error, settings)
+        raise BrokerError(f"Kafka at {settings.kafka} cannot be used: {problem}") from None

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from ..history import LAST, Timed
 from ..messages import Event, encode_event
 from ..settings import Settings
-from .clients import ensure_topics, explained, open_producer, send_all
+from .clients import Message, ensure_topics, explained, open_producer, send_all
 
 CHUNK = 2000
 
@@ -21,7 +21,8 @@ def replay(
         with contextlib.closing(open_producer(settings)) as producer:
             for chunk in _paced(events, days_per_second):
                 send_all(
-                    producer, ((settings.topics.sales, e.market, encode_event(e)) for e in chunk)
+                    producer,
+                    (Message(settings.topics.sales, e.market, encode_event(e)) for e in chunk),
                 )
                 yield len(chunk)
 

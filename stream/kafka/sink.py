@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from kafka import KafkaProducer
+from kafka.errors import KafkaError
 
-from ...state.store import Outgoing
+from ...state.changes import Outgoing
 from ..settings import Settings
-from .clients import ensure_topics, open_producer, send_all
+from .clients import Message, ensure_topics, open_producer, send_all
+from .security import diagnose
 
 
 class KafkaSink:
@@ -15,17 +17,21 @@ class KafkaSink:
         self._producer: KafkaProducer | None = None
 
     def send(self, messages: Sequence[Outgoing]) -> None:
-        if self._producer is None:
-            ensure_topics(self.settings)
-            self._producer = open_producer(self.settings)
-        topics = self.settings.topics
         try:
-            send_all(
-                self._producer, ((getattr(topics, m.channel), m.key, m.message) for m in messages)
-            )
-        except Exception:
+            if self._producer is None:
+                ensure_topics(self.settings)
+                self._producer = open_producer(self.settings)
+            send_all(self._producer, map(self._addressed, messages))
+        except Exception as error:
             self.close()  # What it still holds must not overtake the next attempt.
+            if isinstance(error, KafkaError):
+                raise ConnectionError(diagnose(error, self.settings)) from None
             raise
+
+    def _addressed(self, outgoing: Outgoing) -> Message:
+        channel, _, partition = outgoing.channel.partition(":")
+        topic = getattr(self.settings.topics, channel)
+        return Message(topic, outgoing.key, outgoing.message, int(partition) if partition else None)
 
     def close(self) -> None:
         if self._producer is not None:

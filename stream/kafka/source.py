@@ -10,19 +10,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer
-from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError
+from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError, for_code
 from kafka.structs import OffsetAndMetadata, TopicPartition
 
+from ..allotment import Allotment
 from ..batches import Arrival, Batch, Reject
 from ..macro.messages import MacroValue, parse_macro
 from ..messages import BadInput, Event, decode_object, parse_event
 from ..settings import Settings
-from .clients import CONNECT_MS, BrokerError, create_topics, open_admin, open_consumer
+from .clients import CONNECT_MS, create_topics, open_admin, open_consumer
+from .group import Membership
+from .security import RETRY_SECONDS, BrokerError, report
 
 log = logging.getLogger(__name__)
 
 BATCH_MESSAGES, BATCH_SECONDS = 20_000, 0.5
-# How often the broker is asked for its partitions and end offsets, or tried again when it is away.
+# How often the broker is asked for its partitions and end offsets.
 SURVEY_SECONDS = 3
 KEPT_CONTENT_BYTES = 10_000
 WAY_ON = (
@@ -36,15 +39,25 @@ def _name(partition: TopicPartition) -> str:
 
 
 class KafkaSource:
-    """Reads every partition itself. The group's committed offsets only serve lag monitors."""
+    """Reads the partitions that it is given. Offsets committed to Kafka only serve lag monitors."""
 
-    def __init__(self, settings: Settings, accept_gap: bool = False) -> None:
-        self.settings, self.accept_gap = settings, accept_gap
+    def __init__(
+        self, settings: Settings, accept_gap: bool = False, group: Membership | None = None
+    ) -> None:
+        self.settings, self.accept_gap, self.group = settings, accept_gap, group
         self.problem: str | None = "not connected yet"
+        self._allotment = Allotment()
         self._clients: tuple[KafkaAdminClient, KafkaConsumer] | None = None
         self._ends: dict[TopicPartition, int] = {}
         self._positions: dict[TopicPartition, int] = {}
         self._survey_after = 0.0
+
+    def follow(self, allotment: Allotment) -> None:
+        """Read these partitions from now on, starting from the stored offsets."""
+        self._allotment, self._positions, self._ends, self._survey_after = allotment, {}, {}, 0.0
+        if not allotment.shares:
+            self.close()
+            self.problem = None
 
     def poll(self, offsets: Mapping[str, int]) -> Batch[Event | MacroValue]:
         batch: Batch[Event | MacroValue] = Batch()
@@ -58,30 +71,22 @@ class KafkaSource:
                 f"Kafka no longer has the next message to read ({error}). {WAY_ON}"
             ) from None
         except KafkaError as error:
-            if str(error) != self.problem:
-                log.warning(
-                    "Kafka at %s cannot be used; trying again: %s", self.settings.kafka, error
-                )
             self.close()
-            self.problem, self._survey_after = str(error), time.monotonic() + SURVEY_SECONDS
+            self.problem = report(error, self.settings, self.problem)
+            self._survey_after = time.monotonic() + RETRY_SECONDS
         return batch
 
     def _survey(self, offsets: Mapping[str, int], batch: Batch[Any]) -> None:
         admin, consumer = self._clients or self._connect()
-        partitions = []
-        for topic in admin.describe_topics(
-            [self.settings.topics.sales, self.settings.topics.macro]
-        ):
+        partitions, names = [], self.settings.topics
+        for topic in admin.describe_topics([names.sales, names.macro]):
             if topic["error_code"]:
-                raise KafkaError(
-                    f"topic {topic['name']} is not available (code {topic['error_code']})"
-                )
-            own = [
-                TopicPartition(topic["name"], each["partition_index"])
-                for each in topic["partitions"]
-            ]
-            self._check_identity(topic, offsets, batch)
-            partitions += own
+                raise for_code(topic["error_code"])(f"topic {topic['name']}")
+            for number in (each["partition_index"] for each in topic["partitions"]):
+                partition = TopicPartition(topic["name"], number)
+                if self._allotment.reads(number, is_macro=partition.topic == names.macro):
+                    self._check_identity(partition, str(topic.get("topic_id")), offsets, batch)
+                    partitions.append(partition)
         ends = consumer.end_offsets(partitions, CONNECT_MS)
         if ends.keys() != self._positions.keys():
             self._seek(consumer, ends, {**offsets, **batch.offsets}, batch)
@@ -94,30 +99,31 @@ class KafkaSource:
         admin = open_admin(self.settings)
         try:
             create_topics(admin, self.settings)
-            self._clients = admin, open_consumer(self.settings, self.settings.topics.group)
+            group = None if self.group else self.settings.topics.group
+            self._clients = admin, open_consumer(self.settings, group)
         except KafkaError:
             admin.close()
             raise
         return self._clients
 
     def _check_identity(
-        self, topic: dict[str, Any], offsets: Mapping[str, int], batch: Batch[Any]
+        self,
+        partition: TopicPartition,
+        topic_id: str,
+        offsets: Mapping[str, int],
+        batch: Batch[Any],
     ) -> None:
         """Offsets mean nothing in a topic that was deleted and made again under the same name."""
-        key, identity = f"{topic['name']}:id", zlib.crc32(str(topic.get("topic_id")).encode())
-        if offsets.get(key) == identity:
+        name, identity = _name(partition), zlib.crc32(topic_id.encode())
+        if offsets.get(f"{name}:id") == identity:
             return
-        read = [
-            name
-            for name, at in offsets.items()
-            if name.startswith(f"{topic['name']}:") and at and name != key
-        ]
-        if read and not self.accept_gap:
-            raise BrokerError(
-                f"topic {topic['name']} has been recreated since it was last read. {WAY_ON}"
-            )
-        batch.offsets |= dict.fromkeys(read, 0) | {key: identity}
-        self._positions = {}
+        if f"{name}:id" in offsets:
+            recreated = f"topic {partition.topic} has been recreated since it was last read"
+            if not self.accept_gap:
+                raise BrokerError(f"{recreated}. {WAY_ON}")
+            log.warning("%s; reading %s from its start", recreated, name)
+            batch.offsets[name] = 0
+        batch.offsets[f"{name}:id"], self._positions = identity, {}
 
     def _seek(
         self,
@@ -191,9 +197,11 @@ class KafkaSource:
             for p, at in self._positions.items()
             if _name(p) in batch.offsets
         }
-        if self._clients is not None and moved:
+        # Only a member can commit for a group that has members.
+        committer = self.group.consumer if self.group else self._clients and self._clients[1]
+        if committer and moved:
             try:
-                self._clients[1].commit_async(moved)
+                committer.commit_async(moved)
             except KafkaError as error:
                 log.debug("offsets for lag monitors were not committed: %s", error)
 
@@ -203,7 +211,7 @@ class KafkaSource:
         )
 
     def caught_up(self) -> bool:
-        return self.problem is None and self.lag() == 0
+        return self.problem is None and bool(self._positions) and self.lag() == 0
 
     def close(self) -> None:
         if self._clients is not None:

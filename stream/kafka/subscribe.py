@@ -10,7 +10,8 @@ from kafka.structs import TopicPartition
 
 from ..settings import Settings
 from ..updates import IndexUpdate
-from .clients import REQUEST_MS, BrokerError, ensure_topics, explained, open_consumer
+from .clients import REQUEST_MS, ensure_topics, explained, open_consumer
+from .security import BrokerError
 
 
 def follow(

@@ -43,6 +43,19 @@ def upgrade() -> None:
         *_required(sa.Text, "status"),
         *_required(sa.LargeBinary, "state"),
     )
+    op.create_table(
+        "ledger_pages",
+        *_key("market"),
+        *_key("number", kind=sa.Integer),
+        *_required(sa.BigInteger, "through"),
+        *_required(sa.LargeBinary, "content"),
+    )
+    op.create_table(
+        "owners",
+        *_key("share", kind=sa.Integer),
+        *_required(sa.Text, "owner"),
+        *_required(sa.BigInteger, "commits"),
+    )
     op.create_table("forecasters", *_key("market"), *_required(sa.LargeBinary, "state"))
     op.create_table("shared", *_key("name"), *_required(sa.LargeBinary, "content"))
     op.create_table(
@@ -64,7 +77,8 @@ def upgrade() -> None:
         "vintages",
         *_key("market", "level", "area", "period", "as_of"),
         *_required(sa.Double, "value", "lower", "upper", "seasonally_adjusted", "typical_price"),
-        *_required(sa.Integer, "sales", "revision", "model_version"),
+        *_required(sa.Integer, "sales", "model_version"),
+        *_required(sa.BigInteger, "revision"),
         *_required(sa.Text, "status", "cause", "base_period"),
         sqlite_with_rowid=False,
     )
@@ -78,6 +92,8 @@ def upgrade() -> None:
         "outbox",
         _serial(),
         *_required(sa.Text, "channel", "key", "message"),
+        *_required(sa.Integer, "share"),
+        sa.Column("read_at", sa.Double),
         sqlite_autoincrement=True,
     )
     op.create_table(

@@ -1,0 +1,96 @@
+"""A daemon's place in the consumer group, which deals out the partitions of the sales topic."""
+
+# pyright's bundled stubs describe kafka-python 2, which lacks several calls made here.
+# pyright: reportCallIssue=false, reportAttributeAccessIssue=false, reportArgumentType=false
+
+import time
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from kafka import ConsumerRebalanceListener, KafkaConsumer
+from kafka.errors import KafkaError
+from kafka.structs import TopicPartition
+
+from ..settings import Settings
+from .clients import ensure_topics, open_consumer
+from .security import RETRY_SECONDS, report
+
+JOIN_POLL_MS = 200
+HEARTBEATS_PER_SESSION = 6
+# How soon partitions that were added to the topic are dealt out.
+METADATA_MS = 30_000
+
+
+class Assignment(NamedTuple):
+    number: int  # rises with every rebalance
+    partitions: frozenset[int]
+
+
+class Membership(ConsumerRebalanceListener):
+    """It reads no messages: `KafkaSource` does, once the state's fence has been moved.
+
+    A rebalance only starts inside `poll`, between two batches, and the daemon rests until it is
+    over. So in an orderly handover the former owner has nothing left to commit.
+    """
+
+    def __init__(self, settings: Settings, longest_turn: float) -> None:
+        self.settings, self.longest_turn = settings, longest_turn
+        self.consumer: KafkaConsumer | None = None
+        self.problem: str | None = None
+        self._assignment: Assignment | None = None
+        self._rebalances = 0
+        self._retry_after = 0.0
+
+    def on_partitions_revoked(self, revoked: Any) -> None:
+        self._assignment = None
+
+    def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        self._rebalances += 1
+        numbers = frozenset(each.partition for each in assigned)
+        self._assignment = Assignment(self._rebalances, numbers)
+
+    def poll(self) -> Assignment | None:
+        """None while the partitions are being dealt, or the group cannot be reached."""
+        if time.monotonic() < self._retry_after:
+            return None
+        try:
+            consumer = self.consumer or self._join()
+            consumer.poll(0 if self._assignment else JOIN_POLL_MS, max_records=1)
+            consumer.pause(*consumer.assignment())
+            self.problem = None
+        except KafkaError as error:
+            self.close()
+            self.problem = report(error, self.settings, self.problem)
+            self._retry_after = time.monotonic() + RETRY_SECONDS
+        return self._assignment
+
+    def _join(self) -> KafkaConsumer:
+        ensure_topics(self.settings)
+        topics = self.settings.topics
+        session_ms = int(1000 * topics.session_seconds)
+        self.consumer = open_consumer(
+            self.settings,
+            topics.group,
+            auto_offset_reset="latest",
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=session_ms // HEARTBEATS_PER_SESSION,
+            max_poll_interval_ms=int(1000 * self.longest_turn),
+            metadata_max_age_ms=METADATA_MS,
+        )
+        self.consumer.subscribe([topics.sales], listener=self)
+        return self.consumer
+
+    def partition_count(self) -> int:
+        """Of the sales topic; to be asked while there is an assignment."""
+        assert self.consumer is not None
+        return len(self.consumer.partitions_for_topic(self.settings.topics.sales))
+
+    def unsettled(self) -> str | None:
+        return self.problem or (None if self._assignment else "the group is dealing out markets")
+
+    def close(self) -> None:
+        """Leave the group. The next `poll` joins it afresh, which makes it deal again."""
+        if self.consumer is not None:
+            consumer, self.consumer = self.consumer, None
+            consumer.close(autocommit=False, timeout_ms=1000)
+        self._assignment = None

@@ -1,0 +1,102 @@
+"""TLS and SASL, and telling the errors that waiting can cure from those that it cannot."""
+
+# pyright's bundled stubs describe kafka-python 2, which lacks several names used here.
+# pyright: reportAttributeAccessIssue=false
+
+import contextlib
+import logging
+import socket
+import ssl
+from typing import Any
+
+from kafka import errors
+
+from ...state.errors import TractwiseError
+from ..connections import BrokerSettings
+from ..settings import BadSetting, Settings
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 3
+HANDSHAKE_SECONDS = 3
+
+
+class BrokerError(TractwiseError):
+    """Trying again would not help."""
+
+
+def _tls_context(broker: BrokerSettings) -> ssl.SSLContext:
+    def refuse_password() -> str:  # OpenSSL would ask on the terminal.
+        raise BadSetting("bad setting broker.key_file: the key is encrypted; give it unencrypted")
+
+    setting = "ca_file"
+    try:
+        context = ssl.create_default_context(cafile=broker.ca_file)
+        if broker.cert_file:
+            setting = "cert_file or key_file"
+            context.load_cert_chain(broker.cert_file, broker.key_file, refuse_password)
+    except OSError as error:
+        raise BadSetting(f"bad setting broker.{setting}: not usable PEM ({error})") from None
+    return context
+
+
+def security_options(broker: BrokerSettings) -> dict[str, Any]:
+    options: dict[str, Any] = {"security_protocol": "SSL" if broker.tls else "PLAINTEXT"}
+    if broker.tls:
+        options["ssl_context"] = _tls_context(broker)
+    if broker.password is not None:
+        options |= {
+            "security_protocol": f"SASL_{options['security_protocol']}",
+            "sasl_mechanism": broker.mechanism,
+            "sasl_plain_username": broker.username,
+            "sasl_plain_password": broker.password.get_secret_value(),
+        }
+    return options
+
+
+def _distrust(server: str, broker: BrokerSettings) -> str | None:
+    """Why this server's certificate is refused. kafka-python reports that as a timeout."""
+    host, _, port = server.rpartition(":")
+    host = host.strip("[]")
+    with contextlib.suppress(OSError):
+        try:
+            with socket.create_connection((host, int(port)), HANDSHAKE_SECONDS) as connection:
+                _tls_context(broker).wrap_socket(connection, server_hostname=host).close()
+        except ssl.SSLCertVerificationError as error:
+            return error.verify_message
+    return None
+
+
+def diagnose(error: errors.KafkaError, settings: Settings) -> str:
+    """What is wrong, if it may pass. Raises `BrokerError` if it will not."""
+    broker, kafka = settings.broker, f"Kafka at {settings.kafka}"
+    if isinstance(error, errors.SaslAuthenticationFailedError):
+        raise BrokerError(
+            f"{kafka} refused the login of {broker.username!r}: check broker.username, "
+            f"broker.password and broker.mechanism ({broker.mechanism})"
+        ) from None
+    if isinstance(error, errors.AuthorizationError):
+        raise BrokerError(
+            f"{kafka} denied access ({error}): grant the rights in docs/operations.md"
+        ) from None
+    if "Unable to bootstrap" not in str(error):
+        return str(error)
+    if broker.tls and settings.kafka:
+        reasons = [_distrust(server, broker) for server in settings.kafka.split(",")]
+        if all(reasons):
+            raise BrokerError(
+                f"the certificate of {kafka} is not trusted ({reasons[0]}): check broker.ca_file, "
+                "and that --kafka uses a name that the certificate has"
+            ) from None
+    return (
+        "it does not answer; if it is up, check that broker.tls, broker.username and "
+        "broker.mechanism match its listener"
+    )
+
+
+def report(error: errors.KafkaError, settings: Settings, known: str | None) -> str:
+    """`diagnose`, and log the problem unless it is the one already `known`."""
+    problem = diagnose(error, settings)
+    if problem != known:
+        log.warning("Kafka at %s cannot be used; trying again: %s", settings.kafka, problem)
+    return problem
