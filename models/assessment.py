@@ -4,20 +4,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
-from .arrays import Floats, Ints, Texts
+from .arrays import Floats, Ints
 from .cells import Cells
 from .index_model import IndexModel
 from .pricing import by_month
-from .repeat_sales import HomeHistory
-from .repeat_sales.records import consecutive
-from .robust import clean, robust_weights
+from .robust import clean, student_log_density
 from .sales import Sales, positions_in
 from .tracking import Moments, track
 
-# Scores use Student's t with these degrees of freedom, so that a few typos do not decide them.
-FREEDOM = 4.0
 # One tract-month counts for at most this many times its expected squared error.
 MOST_SURPRISE = 9.0
 # Before any evidence, a part is trusted fully, give or take this much.
@@ -55,27 +50,6 @@ def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
     return Errors(sales, tract, error, parts.own_noise, areas.predicted_variance[cell], residual)
 
 
-def home_numbers(homes: Texts) -> Ints:
-    return np.where(homes == "", -1, np.unique(homes, return_inverse=True)[1])
-
-
-def history_effect(
-    history: HomeHistory, residual: Floats, noise: Floats, gap: Floats | Ints
-) -> tuple[Floats, Floats]:
-    """From a home's last sale: what it adds to log price, and the share of noise that remains."""
-    return history.predict(residual, robust_weights(residual / np.sqrt(noise)), gap)
-
-
-def valuation_errors(errors: Errors, history: HomeHistory) -> Floats:
-    """Errors once each home's last sale is known too, in their own standard deviations."""
-    month = errors.sales.month
-    earlier, later = consecutive(home_numbers(errors.sales.homes.home), month)
-    effect, remains = np.zeros(len(month)), np.ones(len(month))
-    last = errors.residual[earlier], errors.noise[earlier], month[later] - month[earlier]
-    effect[later], remains[later] = history_effect(history, *last)
-    return (errors.error - effect) / np.sqrt(remains * errors.noise + errors.doubt)
-
-
 def earned_shares(model: IndexModel, errors: Errors) -> tuple[float, float]:
     """How far the spatial filter and the submarkets held on sales made after the model's fit.
 
@@ -103,12 +77,7 @@ def predictive_score(errors: Errors, since: int) -> float:
     scored = month >= min(since, month.max(initial=0))
     if not scored.any():
         return -np.inf
-    scale = (
-        0.75 * (errors.noise + errors.doubt)[scored]
-    )  # So that the t has the Gaussian's quartiles.
-    constant = gammaln((FREEDOM + 1) / 2) - gammaln(FREEDOM / 2) - 0.5 * np.log(FREEDOM * np.pi)
-    tails = (FREEDOM + 1) / 2 * np.log1p(errors.error[scored] ** 2 / scale / FREEDOM)
-    return float(np.mean(constant - 0.5 * np.log(scale) - tails))
+    return float(student_log_density(errors.error, errors.noise + errors.doubt)[scored].mean())
 
 
 def innovation_drift(areas: Moments, cells: Cells, rows: slice) -> float:

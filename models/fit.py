@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Z90, Ints
+from .arrays import Ints
 from .assessment import (
     Errors,
     earned_shares,
-    home_numbers,
     one_step_errors,
     predictive_score,
-    valuation_errors,
 )
 from .cells import Cells
 from .clusters import SamplerSettings
@@ -25,14 +23,11 @@ from .market import Dynamics, Market
 from .partitions import sample_partitions
 from .pricing import Pricing, by_month
 from .pricing_fit import tract_means, with_location, with_noise, with_segments
-from .repeat_sales import fit_home_history
-from .robust import robust_weights
 from .sales import Sales, centre_of, to_kilometres
+from .valuation import LEAST_SALES, calibrated, with_history
 
 # Predictive likelihood is scored over this many of the latest months.
 SCORED_MONTHS = 6
-# Valuation intervals are calibrated on at least this many sales.
-SALES_TO_CALIBRATE = 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +38,7 @@ class FitOptions:
     spatial_filter: bool = True
     submarkets: bool = True
     home_history: bool = True
+    comparables: bool = True
     sampler: SamplerSettings = field(default_factory=SamplerSettings)
 
 
@@ -76,13 +72,14 @@ def fit_index(
 
     errors = one_step_errors(model, sales)
     if options.home_history:
-        weight = robust_weights(errors.residual / np.sqrt(errors.noise))
-        history = fit_home_history(
-            home_numbers(sales.homes.home), sales.month, errors.residual, weight
-        )
-        model = replace(model, history=history)
-    error_range = _error_range(model, errors, previous, record)
-    model = replace(model, groups=_groups(sales, tract, model.clusters), error_range=error_range)
+        model = with_history(model, errors)
+    # True forecasts serve where there are enough: a model's errors on its own sales flatter it.
+    if previous and record and np.sum(record.sales.month > previous.last_month) >= LEAST_SALES:
+        unseen = record.sales.month > previous.last_month
+        model = calibrated(model, previous, record, unseen, options.comparables)
+    else:
+        model = calibrated(model, model, errors, sales.month > span.start, options.comparables)
+    model = replace(model, groups=_groups(sales, tract, model.clusters))
     diagnostics["score"] = predictive_score(errors, span.stop - SCORED_MONTHS)
     if record is not None:
         diagnostics["score_in_service"] = predictive_score(record, span.stop - SCORED_MONTHS)
@@ -155,23 +152,10 @@ def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group
     return (group_of("market", "", counts), *larger)
 
 
-def _error_range(
-    model: IndexModel, errors: Errors, previous: IndexModel | None, record: Errors | None
-) -> tuple[float, float]:
-    """From true forecasts where there are enough: a model's errors on its own sales flatter it."""
-    standardised = valuation_errors(errors, model.history)[errors.sales.month > model.first_month]
-    if previous is not None and record is not None:
-        unseen = record.sales.month > previous.last_month
-        if unseen.sum() >= SALES_TO_CALIBRATE:
-            standardised = valuation_errors(record, previous.history)[unseen]
-    if len(standardised) < SALES_TO_CALIBRATE:
-        return -Z90, Z90
-    low, high = np.quantile(standardised, [0.05, 0.95]).tolist()
-    return min(low, -1.0), max(high, 1.0)
-
-
 def _describe(model: IndexModel, errors: Errors) -> dict[str, float]:
     figures = {"noise_sd": float(np.sqrt(errors.noise.mean())), "home_signal": model.history.signal}
+    if model.comparables:
+        figures["comparables_shrinkage"] = model.comparables.shrinkage
     if location := model.pricing.location:
         figures["spatial_filter_share"] = location.share
         figures["moran_before"], figures["moran_after"] = (

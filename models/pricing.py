@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import Floats, Ints
 from .cells import Adjusted
+from .comparables import Described
 from .hedonics import Hedonics
 from .sales import Homes, Sales, to_kilometres
 from .spatial import SpatialFilter
@@ -82,6 +83,11 @@ class Pricing:
 
     def adjust(self, sales: Sales, tract: Ints) -> Adjusted:
         return self.parts(sales.homes, tract).taken_from(sales, tract)
+
+    def describe(self, sales: Sales, tract: Ints) -> Described:
+        homes = sales.homes
+        points = to_kilometres(homes.position, self.centre)
+        return Described(tract, sales.month, homes.home, points, self.hedonics.effects(homes))
 
     def skew(self, tract: Ints) -> Floats:
         """From a tract's level to its likeliest price, where some submarket sells far below it."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, gammaln
 
 from .arrays import Floats
 
@@ -14,6 +14,8 @@ FULL_WEIGHT_WITHIN = 1.5
 FADES_BEYOND = 5.0
 # Homes never sell within half a percent of a model. The floor keeps identical prices finite.
 LEAST_NOISE = 0.005
+# Likelihoods use Student's t with these degrees of freedom, so that typos do not decide them.
+FREEDOM = 4.0
 
 
 class Cleaned(NamedTuple):
@@ -34,6 +36,13 @@ def robust_weights(standardised: Floats) -> Floats:
 def robust_scale(residuals: Floats) -> float:
     """The standard deviation implied by the median absolute residual."""
     return max(1.4826 * float(np.median(np.abs(residuals))), LEAST_NOISE)
+
+
+def student_log_density(error: Floats, variance: Floats) -> Floats:
+    """Of the t that has about the same quartiles as the Gaussian with this variance."""
+    scale = 0.75 * variance
+    constant = gammaln((FREEDOM + 1) / 2) - gammaln(FREEDOM / 2) - 0.5 * np.log(FREEDOM * np.pi)
+    return constant - 0.5 * np.log(scale) - (FREEDOM + 1) / 2 * np.log1p(error**2 / scale / FREEDOM)
 
 
 def clean(residual: Floats, noise: Floats, doubt: Floats | float = 0.0) -> Cleaned:

@@ -17,7 +17,7 @@ from .macro.store import MacroStore
 from .messages import Feature, Id, Sale
 from .months import first_day, month_label, month_of, parse_month
 from .status import MarketStatus, VersionSummary, read_status
-from .valuer import value_homes
+from .valuer import Valuer
 from .versions import ModelVersion, refit
 
 
@@ -43,7 +43,7 @@ class Breakdown(BaseModel):
     market: float = Field(description="The price of the market's average home.")
     tract: float
     features: float
-    location: float = Field(description="Within the tract.")
+    location: float = Field(description="Within the tract, with comparable sales.")
     history: float = Field(description="From the home's own last sale.")
 
 
@@ -63,7 +63,7 @@ class Valuation(BaseModel):
 
 class _Built(NamedTuple):
     key: tuple[object, ...]
-    engine: Engine
+    valuer: Valuer
 
 
 class Appraiser:
@@ -87,14 +87,15 @@ class Appraiser:
         open_month = parse_month(status.open_period)
         month = month_of(date) if date else open_month
         with self._lock:
-            engine = self._engine(status, min(month, open_month))
+            valuer = self._valuer(status, min(month, open_month))
+            engine = valuer.engine
             if month >= open_month + engine.forecaster.furthest:
                 last = month_label(open_month + engine.forecaster.furthest - 1)
                 raise CannotValue(
                     f"{month_label(month)} is too far ahead: the market's sales end in "
                     f"{status.open_period}, and its forecasts in {last}"
                 )
-            return _valuations(engine, homes, month)
+            return _valuations(valuer, homes, month)
 
     def _version(self, status: MarketStatus, month: int) -> int:
         """The one in service, unless it has seen that month; then the latest that had not."""
@@ -106,7 +107,7 @@ class Appraiser:
                 return summary.version
         return 0
 
-    def _engine(self, status: MarketStatus, month: int) -> Engine:
+    def _valuer(self, status: MarketStatus, month: int) -> Valuer:
         number = self._version(status, month)
         key = status.market, month, number, status.sales, status.published_at
         if self._built is None or self._built.key != key:
@@ -116,8 +117,8 @@ class Appraiser:
             engine = Engine(status.market, settings, macro, state, version=version)
             engine.restore(journal.events_in(self.store.journal(status.market)))
             engine.swap(version or _fitted_now(engine, month))
-            self._built = _Built(key, engine)
-        return self._built.engine
+            self._built = _Built(key, Valuer(engine))
+        return self._built.valuer
 
 
 def _fitted_now(engine: Engine, month: int) -> ModelVersion:
@@ -128,14 +129,13 @@ def _fitted_now(engine: Engine, month: int) -> ModelVersion:
     return refit(engine.snapshot(months, 0, 0.0)).version
 
 
-def _valuations(engine: Engine, homes: Sequence[Home], month: int) -> list[Valuation]:
+def _valuations(valuer: Valuer, homes: Sequence[Home], month: int) -> list[Valuation]:
+    engine = valuer.engine
     assert engine.version is not None and engine.latest is not None
     as_of = engine.latest.as_of
     fields = {"sale_id": "\N{HOUSE}", "date": first_day(month), "price": 1}
     sales = (Sale.model_validate(home.model_dump() | fields) for home in homes)
-    found = value_homes(
-        engine, [entry_of(sale, engine.ledger.features) for sale in sales], month - as_of
-    )
+    found = valuer.value([entry_of(sale, engine.ledger.features) for sale in sales], month - as_of)
     prices, factors = np.round(found[:3], 2).T.tolist(), np.exp(found[3:]).round(5).T.tolist()
     return [
         Valuation(

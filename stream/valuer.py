@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..models.arrays import Floats, Ints
-from ..models.assessment import history_effect
+from ..models.comparables import Described
 from ..models.sales import Sales, positions_in
+from ..models.valuation import history_effect, matches_among
 from .engine import Engine
-from .ledger import Entry, as_columns
+from .ledger import Entry, Month, as_columns
 from .tracker import Estimate
 from .versions import select_features
+
+# Comparable sales come from this many of the latest months.
+COMPARED_MONTHS = 120
 
 
 class Valuations(NamedTuple):
@@ -23,64 +27,105 @@ class Valuations(NamedTuple):
     market: Floats  # the log price of its average home
     tract: Floats
     features: Floats  # with the submarkets' corrections
-    location: Floats  # within the tract
+    location: Floats  # within the tract, with comparable sales
     history: Floats
 
 
-def _described(engine: Engine, estimate: Estimate, entries: Sequence[Entry]) -> tuple[Sales, Ints]:
-    """As the model takes them. A tract with no sales yet gets the market's position."""
-    columns = as_columns(entries, len(engine.ledger.features))
-    sales = select_features(columns, engine.ledger.features, estimate.version.features)
-    tract = positions_in([name for _, name in estimate.areas[: estimate.market]], sales.homes.tract)
-    return sales, np.where(tract < 0, estimate.market, tract)
+class _Priced(NamedTuple):
+    described: Described
+    value: Floats  # log price less all that the home itself adds
+    noise: Floats
 
 
-def value_homes(engine: Engine, homes: Sequence[Entry], ahead: int = 1) -> Valuations:
-    """`ahead` months after the last closing or swap. The homes' prices are not read."""
-    estimate = engine.latest
-    assert estimate is not None, "no model is in service"
-    model, areas, row = (
-        estimate.version.model,
-        estimate.paths.areas,
-        estimate.as_of + ahead - estimate.first,
-    )
-    described, tract = _described(engine, estimate, homes)
-    features, location, submarket, _, noise = model.pricing.parts(described.homes, tract)
-    history, remains = _own_history(engine, estimate, homes, ahead)
-    market = np.full(len(homes), areas.level[row, estimate.market])
-    own = areas.level[row, tract] + model.pricing.skew(tract) - market
-    unknown_level = (tract == estimate.market) * model.filters.levels.variance
-    spread = np.sqrt(remains * noise + areas.predicted_variance[row, tract] + unknown_level)
-    log_price = market + own + features + submarket + location + history
-    lower, upper = (np.exp(log_price + end * spread) for end in model.error_range)
-    return Valuations(
-        np.exp(log_price), lower, upper, market, own, features + submarket, location, history
-    )
+class Valuer:
+    """Works from the estimate of an engine's last closing or swap."""
 
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._months: dict[int, tuple[Month, _Priced]] = {}
+        self._priced_for: tuple[int, list[str]] = (-1, [])  # the model version and the tracts
 
-def _own_history(
-    engine: Engine, estimate: Estimate, homes: Sequence[Entry], ahead: int
-) -> tuple[Floats, Floats]:
-    model, resold, earlier = estimate.version.model, [], []
-    for position, home in enumerate(homes):
-        known = engine.ledger.sales_of_home(home.property_id or "", estimate.as_of)
-        others = (sale for sale in known if sale.key != home.key)
-        if last := max(others, key=lambda sale: (sale.date, sale.price, sale.key), default=None):
-            resold.append(position)
-            earlier.append(last)
-    sales, tract = _described(engine, estimate, earlier)
-    # The board holds every month's level, as a typical price; the estimate only the latest months'.
-    held = (
-        engine.board.figures.get(("tract", sale.tract), {}).get(month)
-        for sale, month in zip(earlier, sales.month.tolist(), strict=True)
-    )
-    level = (
-        np.log([figures.typical_price if figures else np.nan for figures in held])
-        - estimate.typical[tract]
-    )
-    parts = model.pricing.parts(sales.homes, tract)
-    value, noise = parts.taken_from(sales, tract).value, parts.own_noise
-    residual, gap = value - model.pricing.skew(tract) - level, estimate.as_of + ahead - sales.month
-    effect, remains = np.zeros(len(homes)), np.ones(len(homes))
-    effect[resold], remains[resold] = history_effect(model.history, residual, noise, gap)
-    return effect, remains
+    def value(self, homes: Sequence[Entry], ahead: int = 1) -> Valuations:
+        """For sales `ahead` months on. The homes' own dates and prices are not read."""
+        estimate = self.engine.latest
+        assert estimate is not None, "no model is in service"
+        priced_for = (
+            estimate.version.number,
+            [name for _, name in estimate.areas[: estimate.market]],
+        )
+        if priced_for != self._priced_for:
+            self._months, self._priced_for = {}, priced_for
+        model, areas = estimate.version.model, estimate.paths.areas
+        row, month = estimate.as_of + ahead - estimate.first, estimate.as_of + ahead
+        sales, tract = self._located(estimate, as_columns(homes, len(self.engine.ledger.features)))
+        features, location, submarket, _, noise = model.pricing.parts(sales.homes, tract)
+        history, after_history = self._own_history(estimate, homes, month)
+        unsold = model.pricing.describe(sales._replace(month=np.full(len(homes), month)), tract)
+        nearby, after_comparables = self._comparables(estimate, unsold)
+
+        market = np.full(len(homes), areas.level[row, estimate.market])
+        own = areas.level[row, tract] + model.pricing.skew(tract) - market
+        parts = market, own, features + submarket, location + nearby, history
+        unknown_level = (tract == estimate.market) * model.filters.levels.variance
+        variance = after_history * after_comparables * noise + areas.predicted_variance[row, tract]
+        ends = (end * np.sqrt(variance + unknown_level) for end in (0, *model.error_range))
+        return Valuations(*(np.exp(np.sum(parts, axis=0) + end) for end in ends), *parts)
+
+    def _located(self, estimate: Estimate, columns: Sales) -> tuple[Sales, Ints]:
+        """As the model takes them. A tract with no sales yet gets the market's position."""
+        sales = select_features(columns, self.engine.ledger.features, estimate.version.features)
+        tract = positions_in(self._priced_for[1], sales.homes.tract)
+        return sales, np.where(tract < 0, estimate.market, tract)
+
+    def _priced(self, estimate: Estimate, columns: Sales) -> _Priced:
+        pricing, (sales, tract) = estimate.version.model.pricing, self._located(estimate, columns)
+        parts = pricing.parts(sales.homes, tract)
+        value = parts.taken_from(sales, tract).value - pricing.skew(tract)
+        return _Priced(pricing.describe(sales, tract), value, parts.own_noise)
+
+    def _residual(self, estimate: Estimate, sold: _Priced) -> Floats:
+        """The board holds every month's level, as a typical price; the estimate only the latest."""
+        names, figures = self._priced_for[1], self.engine.board.figures
+        tract, month = sold.described[:2]
+        cells, cell = np.unique(month * (len(names) + 1) + tract, return_inverse=True)
+        held = (
+            figures["tract", names[at]].get(when) if at < len(names) else None
+            for when, at in (divmod(each, len(names) + 1) for each in cells.tolist())
+        )
+        price = np.array([each.typical_price if each else np.nan for each in held])
+        return sold.value - np.log(price)[cell] + estimate.typical[tract]
+
+    def _own_history(
+        self, estimate: Estimate, homes: Sequence[Entry], month: int
+    ) -> tuple[Floats, Floats]:
+        ledger, resold, earlier = self.engine.ledger, [], []
+        for position, home in enumerate(homes):
+            known = ledger.sales_of_home(home.property_id or "", estimate.as_of)
+            others = (sale for sale in known if sale.key != home.key)
+            if last := max(
+                others, key=lambda sale: (sale.date, sale.price, sale.key), default=None
+            ):
+                resold.append(position)
+                earlier.append(last)
+        sold = self._priced(estimate, as_columns(earlier, len(ledger.features)))
+        last_sales = self._residual(estimate, sold), sold.noise, month - sold.described.month
+        effect, remains = np.zeros(len(homes)), np.ones(len(homes))
+        effect[resold], remains[resold] = history_effect(
+            estimate.version.model.history, *last_sales
+        )
+        return effect, remains
+
+    def _comparables(self, estimate: Estimate, homes: Described) -> tuple[Floats, Floats]:
+        model, as_of = estimate.version.model, estimate.as_of
+        if model.comparables is None:
+            return np.zeros(len(homes.tract)), np.ones(len(homes.tract))
+        months = range(max(model.first_month, as_of + 1 - COMPARED_MONTHS), as_of + 1)
+        for month in months:
+            source = self.engine.ledger.month(month, as_of)
+            if month not in self._months or self._months[month][0] is not source:
+                self._months[month] = source, self._priced(estimate, source.sales)
+        described, value, noise = zip(*(self._months[month][1] for month in months), strict=True)
+        joined = Described._make(map(np.concatenate, zip(*described, strict=True)))
+        sold = _Priced(joined, np.concatenate(value), np.concatenate(noise))
+        matches = matches_among(joined, self._residual(estimate, sold), sold.noise, homes)
+        return model.comparables.predict(matches)

@@ -1,7 +1,7 @@
 """Model versions: fitting one from a snapshot, and the checks that it must pass to serve."""
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,14 +65,8 @@ def fit_options(settings: MarketSettings) -> FitOptions:
     if model.sweeps is not None:
         sampler = replace(sampler, sweeps=model.sweeps, burn_in=model.sweeps // 5)
     categorical = tuple(name in settings.categorical for name in settings.features)
-    parts = (
-        model.shared_factors,
-        model.clusters,
-        model.spatial_filter,
-        model.submarkets,
-        model.home_history,
-    )
-    return FitOptions(categorical, *parts, sampler)
+    parts = model.model_dump(include={each.name for each in fields(FitOptions)})
+    return FitOptions(categorical, sampler=sampler, **parts)
 
 
 def refit(snapshot: Snapshot) -> Candidate:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...models.arrays import Z90, Floats
-from ...models.assessment import home_numbers
 from ...models.baselines import BASELINES, Unsold
 from ...models.hedonics import Hedonics, fit_hedonics
 from ...models.repeat_sales import PeriodIndex, Transactions
 from ...models.sales import Sales, positions_in
+from ...models.valuation import home_numbers
 from ..board import as_index
 from ..engine import Engine
 from ..ledger import Entry, as_columns

@@ -7,7 +7,7 @@ from ..ledger import Entry
 from ..months import month_label
 from ..settings import RefitSettings
 from ..triggers import Attempt, attempt_now, scheduled
-from ..valuer import value_homes
+from ..valuer import Valuer
 from ..versions import Candidate, refit
 from .vintage import Vintage
 
@@ -19,6 +19,7 @@ class OwnModel:
         self.engine, self.settings = engine, settings
         self._attempt: Attempt | None = None
         self._fits = 0
+        self._valuer = Valuer(engine)
 
     @property
     def months(self) -> range | None:
@@ -29,7 +30,7 @@ class OwnModel:
         engine = self.engine
         # A daemon would not refit in the last month, since its feed never moves past it.
         candidate = None if is_last and engine.version else self._refit()
-        valuations = value_homes(engine, sold_next)[:3] if engine.version and sold_next else ()
+        valuations = self._valuer.value(sold_next)[:3] if engine.version and sold_next else ()
         publication = engine.publish()
         return Vintage(engine.market, as_of, *publication[:2], sold_next, valuations, candidate)
 
