@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 # The daemon speaks every 15 seconds, so a longer silence is a dead connection.
 SILENT_SECONDS = 60
 RETRY_SECONDS = 1
-# What a proxy answers while the daemon behind it restarts.
+# The answers while a daemon behind a proxy restarts, or its database does.
 PASSING = (502, 503, 504)
 
 

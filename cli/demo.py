@@ -46,7 +46,7 @@ def demo(
         ),
     ] = None,
     browser: Annotated[bool, Option(help="On a terminal, open the dashboard.")] = True,
-    seed: Seed = 1,
+    seed: Seed = 5,
 ) -> None:
     """Stream a simulated city through the daemon, and watch its map and index move.
 

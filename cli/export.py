@@ -73,7 +73,7 @@ def export(
     settings: Settings,
     backtest: Annotated[
         Path | None,
-        Argument(metavar="[BACKTEST]", help="A backtest's folder. Default: the daemon's state."),
+        Argument(metavar="BACKTEST", help="A backtest's folder. Default: the daemon's state."),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The file to write. Default: print it.")

@@ -11,25 +11,26 @@ from .backtest import backtest
 from .check import check
 from .demo import demo, simulate
 from .export import export
-from .operate import refit, rollback, status
+from .operate import COMMANDS
 from .run import run
 from .topics import replay, subscribe
+from .value import value
 
-app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (
-    demo,
-    run,
-    backtest,
-    replay,
-    subscribe,
-    check,
-    export,
-    status,
-    refit,
-    rollback,
-    simulate,
-):
-    app.command()(command)
+PANELS = {
+    "Make an index": (demo, run, backtest),
+    "Use it": (export, value, subscribe),
+    "Prepare and send sales": (check, simulate, replay),
+    "Look after a daemon": COMMANDS,
+}
+EXIT_CODES = (
+    "Exit codes: 0 done; 1 it failed, and standard error says why; "
+    "2 the command line is wrong; 130 interrupted."
+)
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, epilog=EXIT_CODES)
+for panel, commands in PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,7 +48,10 @@ def overview(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    """A house price index for every census tract, kept up to date as sales arrive."""
+    """A house price index for every census tract, kept up to date as sales arrive.
+
+    Example: tractwise demo
+    """
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ def render_report(
         lstrip_blocks=True,
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    specs = {"percent": ".1%", "fine": ".2%", "change": "+.1%", "count": ",.0f", "ratio": ".3f"}
+    specs = {"percent": ".1%", "fine": ".2%", "change": "+z.1%", "count": ",.0f", "ratio": ".3f"}
     templates.filters |= {name: _formatted(spec) for name, spec in specs.items()}
     return templates.get_template("backtest.html").render(
         summary=summary,

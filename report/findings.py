@@ -62,7 +62,7 @@ def contests(scores: Mapping[str, Any]) -> Iterator[Contest]:
     yield from _contest("Tract index", about, pairs["median_error"], pairs["baselines"])
     if scored := [int(horizon) for horizon, own in scores["forecasts"].items() if own["count"]]:
         score = scores["forecasts"][str(max(scored))]
-        about = f"Typical (RMS) error of {score['count']} {max(scored)}-month market forecasts."
+        about = f"RMS error of {score['count']} market forecasts, {max(scored)} months ahead."
         yield from _contest("Forecasts", about, *_root_errors(score))
 
 

@@ -23,9 +23,11 @@ from .updates import IndexUpdate
 MARKET = "demo"
 # These months arrive at once, so that there is an index to look at straight away.
 HISTORY_MONTHS = 36
+# Clusters part ways fast enough to be seen on the map within those months.
+CLUSTER_SD = 0.014
 # The mortgage rate moves against the growth of this many months to come.
 LEAD_MONTHS = 6
-PREDICTORS = ("mortgage_rate", "rainfall")
+PREDICTOR = "mortgage_rate"
 
 
 class Scene(NamedTuple):
@@ -50,18 +52,15 @@ def city_outlines(city: City) -> str:
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
-def city_series(city: City, seed: int) -> list[str]:
-    """A CSV row a month for each predictor: one that leads prices, and one that says nothing."""
+def mortgage_rates(city: City, seed: int) -> list[str]:
+    """A CSV row for each month, of a made-up rate that leads the city's prices."""
     rng, log = np.random.default_rng(seed), np.log(city.true_market())
     months = np.arange(len(log))
     coming = log[np.minimum(months + LEAD_MONTHS, months[-1])] - log
-    values = 5 - 25 * coming + rng.normal(0, 0.1, len(log)), rng.gamma(6, 10, len(log))
+    rates = 5 - 25 * coming + rng.normal(0, 0.1, len(log))
     return [
-        "".join(
-            f"{name},{month_label(month)},{value:.2f},{first_day(month).replace(day=28)},demo\n"
-            for name, value in zip(PREDICTORS, own, strict=True)
-        )
-        for month, own in enumerate(zip(*values, strict=True), int(city.sales.month[0]))
+        f"{PREDICTOR},{month_label(month)},{rate:.2f},{first_day(month).replace(day=28)},demo\n"
+        for month, rate in enumerate(rates, int(city.sales.month[0]))
     ]
 
 
@@ -69,17 +68,19 @@ class Demo:
     def __init__(
         self, settings: Settings, folder: Path, months: int, seed: int, stopping: threading.Event
     ) -> None:
-        self.city: City = simulate_city(CityPlan(months=HISTORY_MONTHS + months), seed)
+        plan = CityPlan(months=HISTORY_MONTHS + months, cluster_sd=CLUSTER_SD)
+        self.city: City = simulate_city(plan, seed)
         self.seed, self.stopping = seed, stopping
         self.folder, self.inbox = folder, folder / "inbox"
         (outlines := folder / "tracts.geojson").write_text(city_outlines(self.city))
-        predictors = {"predictors": {name: name for name in PREDICTORS}}
+        predictors = {"predictors": {PREDICTOR: PREDICTOR}}
         own = {
             "map": outlines,
             "forecast": ForecastSettings.model_validate(predictors),
             "state": folder,
             "inbox": self.inbox,
             "kafka": None,
+            "database": None,
             "features": FEATURES,
             "categorical": (),
         }
@@ -92,7 +93,7 @@ class Demo:
     def scenes(self) -> Iterator[Scene]:
         """Send each month's records, and yield once the daemon has published them."""
         first, sent = int(self.city.sales.month[0]), 0
-        series, months_sent = city_series(self.city, self.seed), 0
+        series, months_sent = mortgage_rates(self.city, self.seed), 0
 
         def delivery(sale: Sale) -> int:
             return max(month_of(sale.recorded_at or sale.date), first + HISTORY_MONTHS - 1)

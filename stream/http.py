@@ -1,22 +1,21 @@
 """The HTTP server, in a thread beside the daemon's loop."""
 
 import contextlib
-import mimetypes
 import socket
 import threading
 from collections.abc import AsyncIterator, Callable
 
 import uvicorn
 from anyio.to_thread import current_default_thread_limiter
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import PlainTextResponse, Response
-from fastapi.staticfiles import StaticFiles
+from fastapi.responses import JSONResponse, PlainTextResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from sqlalchemy.exc import OperationalError
 
 from ..state.store import Store
 from .settings import BadSetting, Settings
-from .web.dashboard import STATIC, dashboard_routes
+from .web.dashboard import DashboardFiles, dashboard_routes
 from .web.events import event_routes
 from .web.parameters import explain_invalid
 from .web.v1 import list_routes
@@ -35,6 +34,11 @@ async def _few_readers(_: FastAPI) -> AsyncIterator[None]:
     yield
 
 
+async def _unavailable(_: Request, __: Exception) -> Response:
+    detail = "the state cannot be read just now; try again, and see /readyz"
+    return JSONResponse({"detail": detail}, 503, {"Retry-After": "5"})
+
+
 def create_app(
     settings: Settings, store: Store, registry: CollectorRegistry, unhealthy: Probe, unready: Probe
 ) -> FastAPI:
@@ -46,7 +50,10 @@ def create_app(
         docs_url=None,  # Those pages load scripts from the internet.
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers={RequestValidationError: explain_invalid},
+        exception_handlers={
+            RequestValidationError: explain_invalid,
+            OperationalError: _unavailable,
+        },
         lifespan=_few_readers,
     )
     app.state.closing = threading.Event()
@@ -71,9 +78,7 @@ def create_app(
     app.include_router(valuation_routes(store), prefix="/v1")
     app.include_router(event_routes(store, app.state.closing), prefix="/v1")
     app.include_router(dashboard_routes(settings, store))
-    # Windows' registry may call scripts plain text, which browsers refuse to run as modules.
-    mimetypes.add_type("text/javascript", ".js")
-    app.mount("/static", StaticFiles(directory=STATIC))
+    app.mount("/static", DashboardFiles())
     return app
 
 

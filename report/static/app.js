@@ -10,7 +10,13 @@ import { request, Source } from "./source.js";
 import { ValueView } from "./value.js";
 
 const POLL_MILLISECONDS = 1000;
-const VIEWS = { map: Explorer, forecast: ForecastView, places: PlacesView, value: ValueView, health: HealthView };
+const VIEWS = {
+  map: Explorer,
+  forecast: ForecastView,
+  places: PlacesView,
+  value: ValueView,
+  health: HealthView,
+};
 
 const [main, pulse, trouble, markets] = ["main", "#pulse", "#trouble", "#markets"].map((selector) =>
   document.querySelector(selector),
@@ -22,32 +28,59 @@ let isDrawn = false;
 
 function address() {
   const [, name, query] = location.hash.match(/^#\/(\w+)\??(.*)$/) ?? [];
-  return { view: Object.hasOwn(VIEWS, name) ? name : "map", ...Object.fromEntries(new URLSearchParams(query)) };
+  return {
+    view: Object.hasOwn(VIEWS, name) ? name : "map",
+    ...Object.fromEntries(new URLSearchParams(query)),
+  };
 }
 
 function link({ view, ...chosen }) {
-  const query = String(new URLSearchParams(Object.entries(chosen).filter(([, value]) => value != null)));
+  const query = String(
+    new URLSearchParams(Object.entries(chosen).filter(([, value]) => value != null)),
+  );
   return `#/${view}${query && `?${query}`}`;
 }
 
 /** Moving the slider does not fill the browser's history. */
 function choose(changes) {
   const target = link({ ...address(), ...changes });
-  if (target !== location.hash) history["month" in changes ? "replaceState" : "pushState"](null, "", target);
+  if (target !== location.hash)
+    history["month" in changes ? "replaceState" : "pushState"](null, "", target);
   return render();
 }
 
-const waiting = (title, ...lines) => h("section", { class: "card waiting" }, h("h2", {}, title), lines);
+const waiting = (title, ...lines) =>
+  h("section", { class: "card waiting" }, h("h2", {}, title), lines);
 
 function noSales() {
   const code = (text) => h("code", {}, text);
   return waiting(
     "Waiting for the first sale",
-    h("p", {}, "Put a file of sales in the daemon's inbox folder, or send them to its Kafka topic. ",
-      "Each needs a ", code("date"), ", a ", code("price"), " and a ", code("tract"), "."),
-    h("p", {}, "To try it with a made-up city: ", code("tractwise simulate --out tractwise-state/inbox/city.csv")),
+    h(
+      "p",
+      {},
+      "Put a file of sales in the daemon's inbox folder, or send them to its Kafka topic. ",
+      "Each needs a ",
+      code("date"),
+      ", a ",
+      code("price"),
+      " and a ",
+      code("tract"),
+      ".",
+    ),
+    h(
+      "p",
+      {},
+      "To try it with a made-up city: ",
+      code("tractwise simulate --out tractwise-state/inbox/city.csv"),
+    ),
     status.rejected > 0 &&
-      h("p", { class: "problem" }, `Rejected so far: ${count(status.rejected)}. `, h("a", { href: "#/health" }, "See why.")),
+      h(
+        "p",
+        { class: "problem" },
+        `Rejected so far: ${count(status.rejected)}. `,
+        h("a", { href: "#/health" }, "See why."),
+      ),
     note("This page updates by itself."),
   );
 }
@@ -55,21 +88,35 @@ function noSales() {
 function warmingUp(market) {
   return waiting(
     "Warming up",
-    h("p", {}, `${market.market} has ${plural(market.sales, "sale")} in ${plural(market.tracts, "tract")}, `,
-      `and awaits ${market.awaiting ?? "its first publication"}.`),
+    h(
+      "p",
+      {},
+      `${market.market} has ${plural(market.sales, "sale")} in ${plural(market.tracts, "tract")}, `,
+      `and awaits ${market.awaiting ?? "its first publication"}.`,
+    ),
     market.refitting && h("progress", { "aria-label": "Fitting" }),
-    market.last_refit?.detail && h("p", { class: "problem" }, `The last fit failed: ${market.last_refit.detail}`),
+    market.last_refit?.detail &&
+      h("p", { class: "problem" }, `The last fit failed: ${market.last_refit.detail}`),
     note("The map appears here as soon as there is a model."),
   );
 }
 
 function showHeader(chosen, market) {
   for (const tab of document.querySelectorAll("nav a")) {
-    tab.href = link({ view: tab.dataset.view, market: chosen.market, level: chosen.level, area: chosen.area });
+    tab.href = link({
+      view: tab.dataset.view,
+      market: chosen.market,
+      level: chosen.level,
+      area: chosen.area,
+    });
     tab.ariaCurrent = tab.dataset.view === chosen.view ? "page" : null;
   }
   const names = status.markets.map((each) => each.market);
-  if (names.length !== markets.length) fill(markets, names.map((value) => h("option", { value }, value)));
+  if (names.length !== markets.length)
+    fill(
+      markets,
+      names.map((value) => h("option", { value }, value)),
+    );
   markets.hidden = names.length < 2;
   markets.value = market?.market;
   document.title = market ? `${market.market} · tractwise` : "tractwise";
@@ -82,10 +129,18 @@ async function draw() {
   const named = status.markets.find((each) => each.market === chosen.market);
   const market = named ?? status.markets[0];
   showHeader(chosen, market);
-  fill(trouble, market && chosen.market && !named && `There is no market ${chosen.market}; this is ${market.market}.`);
-  if (market?.market !== source?.market) [source, views] = [market && new Source(market.market), {}];
+  fill(
+    trouble,
+    market &&
+      chosen.market &&
+      !named &&
+      `There is no market ${chosen.market}; this is ${market.market}.`,
+  );
+  if (market?.market !== source?.market)
+    [source, views] = [market && new Source(market.market), {}];
   source?.update(market);
-  if (chosen.view !== "health" && market?.index == null) return fill(main, market ? warmingUp(market) : noSales());
+  if (chosen.view !== "health" && market?.index == null)
+    return fill(main, market ? warmingUp(market) : noSales());
   const view = (views[chosen.view] ??= new VIEWS[chosen.view](choose));
   await view.show(source, chosen, status);
   if (main.firstChild !== view.element) fill(main, view.element);
@@ -118,7 +173,10 @@ async function poll() {
 }
 
 addEventListener("hashchange", render);
-markets.addEventListener("change", () => (location.hash = link({ view: address().view, market: markets.value })));
+markets.addEventListener(
+  "change",
+  () => (location.hash = link({ view: address().view, market: markets.value })),
+);
 for (;;) {
   if (!document.hidden || !status) await poll();
   await new Promise((done) => setTimeout(done, POLL_MILLISECONDS));

@@ -8,15 +8,23 @@ const { monthOf, periodText } = text;
 const RELEASE_MONTHS = 36;
 
 const byMonth = (rows, name) => new Map(rows.map((row) => [monthOf(row.period), row[name]]));
-const withInterval = (rows) =>
-  ({ values: byMonth(rows, "value"), lower: byMonth(rows, "lower"), upper: byMonth(rows, "upper") });
+const withInterval = (rows) => ({
+  values: byMonth(rows, "value"),
+  lower: byMonth(rows, "lower"),
+  upper: byMonth(rows, "upper"),
+});
 
 /** The lines of an index chart. The fan opens from the month in which the forecast was made. */
 export function indexLines(label, { rows, forecasts }) {
   const lines = [{ label, colour: BLUE, ...withInterval(rows) }];
   if (forecasts.length) {
     const origin = rows.filter((row) => row.period === forecasts[0].as_of);
-    lines.push({ label: "Forecast", colour: ORANGE, dash: [5, 4], ...withInterval([...origin, ...forecasts]) });
+    lines.push({
+      label: "Forecast",
+      colour: ORANGE,
+      dash: [5, 4],
+      ...withInterval([...origin, ...forecasts]),
+    });
   }
   return lines;
 }
@@ -24,9 +32,17 @@ export function indexLines(label, { rows, forecasts }) {
 function releaseLines({ rows, releases }) {
   const recent = rows.slice(-RELEASE_MONTHS);
   const earlier = releases.map(({ as_of, values }, position) => ({
-    values: new Map(recent.filter((row) => row.period in values).map((row) => [monthOf(row.period), values[row.period]])),
+    values: new Map(
+      recent
+        .filter((row) => row.period in values)
+        .map((row) => [monthOf(row.period), values[row.period]]),
+    ),
     ...(as_of
-      ? { label: `As of ${periodText(as_of)}`, colour: [SKY, GREEN, PINK][position % 3], width: 1.5 }
+      ? {
+          label: `As of ${periodText(as_of)}`,
+          colour: [SKY, GREEN, PINK][position % 3],
+          width: 1.5,
+        }
       : { label: "First release", colour: GREY, width: 0, dots: true }),
   }));
   return [{ label: "Now", colour: BLUE, values: byMonth(recent, "value") }, ...earlier];
@@ -49,7 +65,12 @@ export class AreaPanel {
     this.tiles = h("div", { class: "tiles" });
     this.index = new Chart({ label: "The index by month", height: 230 });
     this.indexNote = note();
-    this.sales = new Chart({ label: "Sales by month", height: 90, format: text.count, tick: text.compact });
+    this.sales = new Chart({
+      label: "Sales by month",
+      height: 90,
+      format: text.count,
+      tick: text.compact,
+    });
     this.releases = new Chart({ label: "Earlier releases of the index", height: 150 });
     this.releasesNote = note();
     this.element = h(
@@ -68,35 +89,70 @@ export class AreaPanel {
     const whole = market.rows.find((each) => each.period === period);
     const isMarket = level === "market";
     fill(this.title, text.areaText(level, area));
-    const surely = row.cluster_probability == null ? "" : ` (${text.wholePercent(row.cluster_probability)} sure)`;
+    const surely =
+      row.cluster_probability == null
+        ? ""
+        : ` (${text.wholePercent(row.cluster_probability)} sure)`;
     fill(
       this.about,
       periodText(period),
       row.status === "provisional" && ", provisional",
-      row.cluster && ` · moves with cluster ${row.cluster}${surely}`,
+      row.cluster && ` · cluster ${row.cluster}${surely}`,
       isMarket && " · pick a tract to see its own index",
     );
     const year = history.rows.filter((each) => each.period <= period).slice(-12);
     const sold = year.reduce((sum, each) => sum + each.sales, 0);
     fill(
       this.tiles,
-      tile("Index", text.points(row.value), `${text.points(row.lower)} to ${text.points(row.upper)}`),
-      tile("Yearly growth", text.change(row.yearly_change), !isMarket && `market ${text.change(whole.yearly_change)}`),
-      tile("Typical price", text.price(row.typical_price), !isMarket && `market ${text.price(whole.typical_price)}`),
-      tile("Sales", text.count(row.sales), `${text.count(sold)} in ${text.plural(year.length, "month")}`),
+      tile(
+        "Index",
+        text.points(row.value),
+        `${text.points(row.lower)} to ${text.points(row.upper)}`,
+      ),
+      tile(
+        "Yearly growth",
+        text.change(row.yearly_change),
+        !isMarket && `market ${text.change(whole.yearly_change)}`,
+      ),
+      tile(
+        "Typical price",
+        text.price(row.typical_price),
+        !isMarket && `market ${text.price(whole.typical_price)}`,
+      ),
+      tile(
+        "Sales",
+        text.count(row.sales),
+        `${text.count(sold)} ${year.length < 12 ? "so far" : "in a year"}`,
+      ),
     );
 
     const lines = indexLines(text.LEVELS[level], history);
-    if (!isMarket) lines.push({ label: "Market", colour: GREY, width: 1.5, values: byMonth(market.rows, "value") });
-    const last = Math.max(...[market.rows.at(-1), ...history.forecasts].map((each) => monthOf(each.period)));
+    if (!isMarket)
+      lines.push({
+        label: "Market",
+        colour: GREY,
+        width: 1.5,
+        values: byMonth(market.rows, "value"),
+      });
+    const last = Math.max(
+      ...[market.rows.at(-1), ...history.forecasts].map((each) => monthOf(each.period)),
+    );
     const frame = { marker: monthOf(period), span: [monthOf(market.rows[0].period), last] };
-    const base = history.base ? [...new Set(history.base.split("/"))].map(periodText).join(" to ") : "The base period";
+    const base = history.base
+      ? [...new Set(history.base.split("/"))].map(periodText).join(" to ")
+      : "The base period";
     fill(this.indexNote, `${base} = 100. Shading shows 90% intervals.`);
     this.index.draw(lines, frame);
-    this.sales.draw([{ label: "Sales", colour: SKY, bars: true, values: byMonth(history.rows, "sales") }], frame);
+    this.sales.draw(
+      [{ label: "Sales", colour: SKY, bars: true, values: byMonth(history.rows, "sales") }],
+      frame,
+    );
 
     const revised = revisionText(history);
-    fill(this.releasesNote, revised ?? "None yet: a release is kept for every month from the first one published.");
+    fill(
+      this.releasesNote,
+      revised ?? "None yet: a release is kept for every month from the first one published.",
+    );
     this.releases.element.hidden = !revised;
     this.releases.draw(releaseLines(history));
   }

@@ -4,7 +4,13 @@ import { fill, h } from "./dom.js";
 import { monthText, plain, points } from "./format.js";
 
 // Okabe and Ito's palette.
-export const [BLUE, ORANGE, GREEN, PINK, SKY] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9"];
+export const [BLUE, ORANGE, GREEN, PINK, SKY] = [
+  "#0072b2",
+  "#d55e00",
+  "#009e73",
+  "#cc79a7",
+  "#56b4e9",
+];
 export const GREY = "#66707c";
 const AXIS = {
   stroke: "#566170",
@@ -15,7 +21,8 @@ const AXIS = {
 const MONTH_AXIS = {
   incrs: [1, 2, 3, 6, 12, 24, 60, 120, 240],
   space: 62,
-  values: (_, months, __, ___, step) => months.map((month) => (step < 12 ? monthText(month) : month / 12)),
+  values: (_, months, __, ___, step) =>
+    months.map((month) => (step < 12 ? monthText(month) : month / 12)),
 };
 
 /** A line is { label, colour, values } and maybe lower, upper, dash, width, dots or bars. */
@@ -96,12 +103,22 @@ export class Chart {
         y: hasBars ? { range: (_, __, most) => [0, Math.max(1.1 * most, 2)] } : {},
       },
       axes: [
-        { ...AXIS, size: 26, ...(isMonthly ? MONTH_AXIS : { values: (_, at) => at.map(this.xText) }) },
-        { ...AXIS, size: 50, space: this.height < 200 ? 20 : 32, values: (_, at) => at.map(this.tick) },
+        {
+          ...AXIS,
+          size: 26,
+          ...(isMonthly ? MONTH_AXIS : { values: (_, at) => at.map(this.xText) }),
+        },
+        {
+          ...AXIS,
+          size: 50,
+          space: this.height < 200 ? 20 : 32,
+          values: (_, at) => at.map(this.tick),
+        },
       ],
       hooks: { draw: [(plot) => rule(plot, marker)], setCursor: [(plot) => this.#read(plot, xs)] },
     };
-    if (hasBars) options.axes[1].incrs = [1, 10, 100, 1e3, 1e4, 1e5].flatMap((n) => [n, 2 * n, 5 * n]);
+    if (hasBars)
+      options.axes[1].incrs = [1, 10, 100, 1e3, 1e4, 1e5].flatMap((n) => [n, 2 * n, 5 * n]);
     this.tip.hidden = true;
     this.#plot = new uPlot(options, data, this.holder);
   }
@@ -115,7 +132,11 @@ export class Chart {
       `${label}: ${format(values.get(x))}` +
       (lower ? ` (${format(lower.get(x))} to ${format(upper.get(x))})` : "");
     const lines = this.#content.lines.filter((line) => line.values.has(x));
-    fill(this.tip, h("strong", {}, this.xText(x)), lines.map((line) => h("div", {}, text(line))));
+    fill(
+      this.tip,
+      h("strong", {}, this.xText(x)),
+      lines.map((line) => h("div", {}, text(line))),
+    );
     const beside = left > plot.width / 2 ? left + 38 - this.tip.offsetWidth : left + 62;
     Object.assign(this.tip.style, { left: `${Math.max(beside, 0)}px`, top: "4px" });
   }
@@ -124,5 +145,10 @@ export class Chart {
 function rule(plot, x) {
   if (x == null) return;
   plot.ctx.fillStyle = "#1b243066";
-  plot.ctx.fillRect(Math.round(plot.valToPos(x, "x", true)), plot.bbox.top, uPlot.pxRatio, plot.bbox.height);
+  plot.ctx.fillRect(
+    Math.round(plot.valToPos(x, "x", true)),
+    plot.bbox.top,
+    uPlot.pxRatio,
+    plot.bbox.height,
+  );
 }

@@ -6,7 +6,8 @@ function dress(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes ?? {})) {
     if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
     else if (name === "style") Object.assign(element.style, value);
-    else if (value !== false && value != null) element.setAttribute(name, value === true ? "" : value);
+    else if (value !== false && value != null)
+      element.setAttribute(name, value === true ? "" : value);
   }
   element.append(...present(children));
   return element;
@@ -35,7 +36,13 @@ export const tile = (label, value, detail) =>
 export function table(headings, rows) {
   const kind = (column) => ({ class: headings[column].startsWith(">") && "number" });
   const head = headings.map((text, column) => h("th", kind(column), text.replace(/^>/, "")));
-  const body = rows.map((row) => h("tr", {}, row.map((cell, column) => h("td", kind(column), cell))));
+  const body = rows.map((row) =>
+    h(
+      "tr",
+      {},
+      row.map((cell, column) => h("td", kind(column), cell)),
+    ),
+  );
   const whole = h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body));
   return h("div", { class: "scroll" }, whole);
 }

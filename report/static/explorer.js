@@ -58,7 +58,9 @@ export class Explorer {
   constructor(choose) {
     this.choose = choose;
     const onPick = (area) => choose({ level: null, area });
-    const titles = Object.fromEntries(Object.entries(MEASURES).map(([name, { title }]) => [name, title]));
+    const titles = Object.fromEntries(
+      Object.entries(MEASURES).map(([name, { title }]) => [name, title]),
+    );
     this.measures = choices("Colour by", titles, (measure) => choose({ measure }));
     this.forms = choices("Show as", { map: "Map", table: "Table" }, (as) => choose({ as }));
     const label = "Map of tracts. The arrow keys move from tract to tract.";
@@ -89,7 +91,10 @@ export class Explorer {
     const [level, area] = isKnown ? wanted : ["market", source.market];
     this.panel.show({ level, area, period, market, history: await source.history(level, area) });
     this.whole.hidden = level === "market";
-    fill(this.missing, chosen.area && !isKnown && `There is no ${wanted.join(" ")} in this market.`);
+    fill(
+      this.missing,
+      chosen.area && !isKnown && `There is no ${wanted.join(" ")} in this market.`,
+    );
 
     const position = this.#periods.indexOf(period);
     this.slider.max = this.#periods.length - 1;
@@ -108,7 +113,11 @@ export class Explorer {
     this.map.draw(drawing);
     this.map.pick(picked);
     const fallback = this.#periods.length > 12 ? "growth" : "price";
-    this.#paint(Object.hasOwn(MEASURES, chosen.measure) ? chosen.measure : fallback, rows, market.rows[position]);
+    this.#paint(
+      Object.hasOwn(MEASURES, chosen.measure) ? chosen.measure : fallback,
+      rows,
+      market.rows[position],
+    );
   }
 
   #paint(name, rows, whole) {
@@ -117,7 +126,9 @@ export class Explorer {
     const scale = measure.scale(values, whole);
     this.#rows = new Map(rows.map((row) => [row.area, row]));
     this.measures.show(name);
-    this.map.paint((area) => scale.colour(this.#rows.has(area) ? measure.of(this.#rows.get(area)) : null));
+    this.map.paint((area) =>
+      scale.colour(this.#rows.has(area) ? measure.of(this.#rows.get(area)) : null),
+    );
     const hasValues = values.some((value) => value != null);
     fill(this.legend, hasValues && scale.legend, note(hasValues ? measure.about : measure.lacking));
   }
@@ -138,13 +149,19 @@ export class Explorer {
     };
     this.slider = h("input", { type: "range", min: 0, "aria-label": "Month", oninput });
     this.when = h("strong");
-    this.play = h("button", { type: "button", onclick: () => (this.#playing ? this.#stop() : this.#start()) }, "Play");
+    this.play = h(
+      "button",
+      { type: "button", onclick: () => (this.#playing ? this.#stop() : this.#start()) },
+      "Play",
+    );
     return h("div", { class: "timeline" }, this.play, this.slider, this.when);
   }
 
   /** The last month is left unnamed, so that the view follows the months that come. */
   #goTo(position) {
-    return this.choose({ month: position < this.#periods.length - 1 ? this.#periods[position] : null });
+    return this.choose({
+      month: position < this.#periods.length - 1 ? this.#periods[position] : null,
+    });
   }
 
   async #start() {
@@ -154,7 +171,10 @@ export class Explorer {
     let position = this.slider.valueAsNumber < last ? this.slider.valueAsNumber : first;
     this.play.textContent = "Pause";
     while (this.#playing === run) {
-      await Promise.all([this.#goTo(position), new Promise((done) => setTimeout(done, PLAY_MILLISECONDS))]);
+      await Promise.all([
+        this.#goTo(position),
+        new Promise((done) => setTimeout(done, PLAY_MILLISECONDS)),
+      ]);
       if (++position > last || !this.element.isConnected) this.#stop();
     }
   }
@@ -169,14 +189,26 @@ export class Explorer {
     const onchange = () => {
       const typed = input.value.trim();
       if (!typed) return;
-      const found = this.#byText.get(typed) ?? [...this.#byText.values()].findLast(({ area }) => area === typed);
+      const found =
+        this.#byText.get(typed) ??
+        [...this.#byText.values()].findLast(({ area }) => area === typed);
       this.choose(found ?? { level: null, area: typed });
       input.value = "";
     };
-    const name = "Find a tract, ZIP or cluster";
-    const input = h("input", { type: "search", list: id, placeholder: name, "aria-label": name, onchange });
+    const name = "Find an area";
+    const input = h("input", {
+      type: "search",
+      list: id,
+      placeholder: name,
+      "aria-label": name,
+      onchange,
+    });
     this.options = h("datalist", { id });
-    this.whole = h("button", { type: "button", onclick: () => this.choose({ level: null, area: null }) }, "Whole market");
+    this.whole = h(
+      "button",
+      { type: "button", onclick: () => this.choose({ level: null, area: null }) },
+      "Whole market",
+    );
     this.missing = h("p", { class: "problem", role: "status" });
     return [h("div", { class: "toolbar" }, input, this.options, this.whole), this.missing];
   }
@@ -184,8 +216,13 @@ export class Explorer {
   #offer(areas) {
     if (areas === this.#areas) return;
     this.#areas = areas;
-    const all = Object.keys(text.LEVELS).flatMap((level) => (areas[level] ?? []).map((area) => ({ level, area })));
+    const all = Object.keys(text.LEVELS).flatMap((level) =>
+      (areas[level] ?? []).map((area) => ({ level, area })),
+    );
     this.#byText = new Map(all.map((each) => [text.areaText(each.level, each.area), each]));
-    fill(this.options, [...this.#byText.keys()].map((value) => h("option", { value })));
+    fill(
+      this.options,
+      [...this.#byText.keys()].map((value) => h("option", { value })),
+    );
   }
 }

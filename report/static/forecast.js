@@ -6,17 +6,21 @@ import { bar, card, fill, h, note, table } from "./dom.js";
 import * as text from "./format.js";
 
 const SHOWN_MONTHS = 48;
-const METHODS = { baseline: "the trend alone", blend: "blended model averages", paper: "model averaging (ADMA)" };
+const LONG_MEMORY = 1 - 1 / 240;
+const METHODS = {
+  baseline: "the trend alone",
+  blend: "blended model averages",
+  paper: "model averaging (ADMA)",
+};
 
-const ahead = (forecast) => text.plural(forecast.horizon, "month");
+const ahead = (forecast) => text.plural(forecast.horizon, "month").replace(" ", "\u00a0");
 
 function outlook({ rows, forecasts }) {
   const origin = rows.find((row) => row.period === forecasts[0]?.as_of);
   if (!origin) return note("The first forecast comes when this area's first month closes.");
   return table(
-    ["Ahead", "Month", ">Index", ">90% interval", `>Since ${text.periodText(origin.period)}`],
+    ["Month", ">Index", ">90% interval", `>Since ${text.periodText(origin.period)}`],
     forecasts.map((each) => [
-      ahead(each),
       text.periodText(each.period),
       text.points(each.value),
       `${text.points(each.lower)} to ${text.points(each.upper)}`,
@@ -28,7 +32,9 @@ function outlook({ rows, forecasts }) {
 function drivers(forecasts, status) {
   const informed = forecasts.filter((each) => Object.keys(each.inclusion).length);
   if (!informed.length) {
-    return note(
+    return h(
+      "p",
+      {},
       status.macro.length
         ? "The predictors are not weighed yet: the models first have to see some of their forecasts come out."
         : "Only the market's own past, so far. To add mortgage rates or other series, name them under [forecast.predictors] in the config.",
@@ -46,10 +52,18 @@ function drivers(forecasts, status) {
 
 function methods(forecasts) {
   const memory = ({ forgetting }) =>
-    forgetting == null ? "–" : forgetting < 1 ? text.plural(Math.round(1 / (1 - forgetting)), "month") : "all";
+    forgetting == null
+      ? "–"
+      : forgetting < LONG_MEMORY
+        ? text.plural(Math.round(1 / (1 - forgetting)), "month")
+        : "over 20 years";
   return table(
     ["Ahead", "Method", ">Memory"],
-    forecasts.map((each) => [ahead(each), [METHODS[each.method] ?? each.method, each.note && note(each.note)], memory(each)]),
+    forecasts.map((each) => [
+      ahead(each),
+      [METHODS[each.method] ?? each.method, each.note && note(each.note)],
+      memory(each),
+    ]),
   );
 }
 
@@ -61,12 +75,25 @@ export class ForecastView {
     this.element = h(
       "div",
       { class: "columns" },
-      card(this.title, "The market's outlook plus the area's own momentum. Shading shows 90% intervals.", this.chart.element, this.outlook),
+      card(
+        this.title,
+        "The market's outlook plus the area's own momentum. Shading shows 90% intervals.",
+        this.chart.element,
+        this.outlook,
+      ),
       h(
         "div",
         { class: "stack" },
-        card("What drives it", "The weight on the models that use each predictor. They start near 50%, and gain by forecasting well.", this.drivers),
-        card("How it is made", "Memory is how far back the models look, in effect. It shortens when the market changes.", this.methods),
+        card(
+          "What drives it",
+          "The weight on the models that use each predictor. It takes some years of forecasts to mean much.",
+          this.drivers,
+        ),
+        card(
+          "How it is made",
+          "Memory is how far back the models look, in effect. It shortens when the market changes.",
+          this.methods,
+        ),
       ),
     );
   }
@@ -75,7 +102,9 @@ export class ForecastView {
     const market = await source.history("market", source.market);
     const { areas } = await source.geography();
     const wanted = Object.hasOwn(areas, chosen.level) ? chosen.level : "tract";
-    const [level, area] = areas[wanted].includes(chosen.area) ? [wanted, chosen.area] : ["market", source.market];
+    const [level, area] = areas[wanted].includes(chosen.area)
+      ? [wanted, chosen.area]
+      : ["market", source.market];
     const history = await source.history(level, area);
     fill(this.title, `Forecast · ${text.areaText(level, area)}`);
     this.chart.draw(indexLines("Index", { ...history, rows: history.rows.slice(-SHOWN_MONTHS) }));

@@ -14,6 +14,11 @@ export const percent = number({ style: "percent", ...ONE_DECIMAL });
 export const wholePercent = number({ style: "percent" });
 export const change = number({ style: "percent", signDisplay: "exceptZero", ...ONE_DECIMAL });
 export const wholeChange = number({ style: "percent", signDisplay: "exceptZero" });
+export const changeTick = number({
+  style: "percent",
+  signDisplay: "exceptZero",
+  maximumFractionDigits: 2,
+});
 
 export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const words = (code) => code.replaceAll("_", " ");

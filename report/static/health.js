@@ -5,14 +5,19 @@ import * as text from "./format.js";
 
 const SHOWN_VERSIONS = 12;
 
-const badge = (label, isGood) => h("span", { class: `badge ${isGood ? "good" : "bad"}` }, text.words(label));
+const badge = (label, isGood) =>
+  h("span", { class: `badge ${isGood ? "good" : "bad"}` }, text.words(label));
 
 function shares(heading, counts) {
   const rows = Object.entries(counts).filter(([, n]) => n);
   const total = rows.reduce((sum, [, n]) => sum + n, 0);
   return table(
     [heading, ">Count", "Share"],
-    rows.map(([name, n]) => [text.words(name), text.count(n), [bar(n / total), text.percent(n / total)]]),
+    rows.map(([name, n]) => [
+      text.words(name),
+      text.count(n),
+      [bar(n / total), text.percent(n / total)],
+    ]),
   );
 }
 
@@ -21,11 +26,18 @@ function feeds(status, market) {
   return card(
     "Sales",
     market && `Last published ${text.moment(market.published_at)}.`,
-    h("div", { class: "tiles" },
-      tile("Accepted", text.count(market?.sales ?? 0), `in ${text.plural(market?.tracts ?? 0, "tract")}`),
+    h(
+      "div",
+      { class: "tiles" },
+      tile(
+        "Accepted",
+        text.count(market?.sales ?? 0),
+        `in ${text.plural(market?.tracts ?? 0, "tract")}`,
+      ),
       tile("Open month", market?.open_period ? text.periodText(market.open_period) : "–"),
       tile("Rejected", text.count(status.rejected), "in all markets"),
-      tile("Outbox", text.count(status.outbox), "yet to be delivered")),
+      tile("Outbox", text.count(status.outbox), "yet to be delivered"),
+    ),
     market?.sales > 0 && shares("Accepted sales", { ...account, ...screened }),
     status.rejected > 0 && [
       shares("Rejected as", status.rejected_by_code),
@@ -35,40 +47,72 @@ function feeds(status, market) {
 }
 
 function macro({ macro: series }) {
-  const row = (each) => [each.series, each.latest_period ?? "–", badge(each.state, each.state === "fresh")];
-  return card("Macro series", null, series.length ? table(["Series", "Latest", "State"], series.map(row)) : note("No forecast uses any."));
+  const row = (each) => [
+    each.series,
+    each.latest_period ?? "–",
+    badge(each.state, each.state === "fresh"),
+  ];
+  return card(
+    "Macro series",
+    null,
+    series.length
+      ? table(["Series", "Latest", "State"], series.map(row))
+      : note("No forecast uses any."),
+  );
 }
 
 function quality(market) {
   return card(
     "Model",
-    market.awaiting ? `It awaits ${market.awaiting}.` : "How well it predicted the latest closed months.",
-    h("div", { class: "tiles" },
+    market.awaiting
+      ? `It awaits ${market.awaiting}.`
+      : "How well it predicted the latest closed months.",
+    h(
+      "div",
+      { class: "tiles" },
       tile("Valuation error", text.percent(market.valuation_error), "median"),
       tile("Coverage", text.wholePercent(market.interval_coverage), "should be 90%"),
       tile("Drift", market.drift?.toFixed(2) ?? "–", "should be near 1"),
-      tile("Forecast error", text.percent(market.forecast_error), "mean, nearest horizon")),
+      tile("Forecast error", text.percent(market.forecast_error), "mean, nearest horizon"),
+    ),
   );
 }
 
 function refits(market, versions) {
   const last = market.last_refit;
   const state = (each) =>
-    each.version === market.model?.version ? badge("in service", true) : each.accepted ? "replaced" : badge("rejected", false);
+    each.version === market.model?.version
+      ? badge("in service", true)
+      : each.accepted
+        ? "replaced"
+        : badge("rejected", false);
   const row = (each) => [
     each.version,
     [state(each), each.objection && note(each.objection)],
     text.words(each.trigger),
     text.periodText(each.last_period),
     text.count(each.sales),
-    text.points(each.seconds),
+    `${text.count(each.seconds)} s`,
   ];
   return card(
     "Refits",
-    market.refitting ? `One is running now (${market.refitting}).` : last ? `The last one ended ${text.moment(last.ended_at)}.` : "None yet.",
-    last && last.outcome !== "accepted" && h("p", { class: "problem" }, `The last one: ${text.words(last.outcome)}. ${last.detail ?? ""}`),
+    market.refitting
+      ? `One is running now (${market.refitting}).`
+      : last
+        ? `The last one ended ${text.moment(last.ended_at)}.`
+        : "None yet.",
+    last &&
+      last.outcome !== "accepted" &&
+      h(
+        "p",
+        { class: "problem" },
+        `The last one: ${text.words(last.outcome)}. ${last.detail ?? ""}`,
+      ),
     versions.length > 0 &&
-      table(["Version", "State", "Why", "Up to", ">Sales", ">Seconds"], versions.slice(-SHOWN_VERSIONS).reverse().map(row)),
+      table(
+        ["No.", "State", "Why", "Up to", ">Sales", ">Took"],
+        versions.slice(-SHOWN_VERSIONS).reverse().map(row),
+      ),
   );
 }
 
@@ -78,6 +122,10 @@ export class HealthView {
   async show(source, _, status) {
     const market = source?.status;
     const ofModel = market && [quality(market), refits(market, await source.versions())];
-    fill(this.element, h("div", { class: "stack" }, feeds(status, market), macro(status)), h("div", { class: "stack" }, ofModel));
+    fill(
+      this.element,
+      h("div", { class: "stack" }, feeds(status, market), macro(status)),
+      h("div", { class: "stack" }, ofModel),
+    );
   }
 }

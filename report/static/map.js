@@ -30,19 +30,32 @@ export class TractMap {
     Object.assign(this, { describe, onPick });
     this.shapes = svg("g", { class: onPick ? "shapes" : "shapes surface" });
     this.outline = svg("path", { class: "picked" });
+    this.casing = svg("path", { class: "casing" });
     const role = onPick ? "application" : "img";
-    this.canvas = svg("svg", { role, "aria-label": label, tabindex: 0 }, this.shapes, this.outline);
+    this.canvas = svg(
+      "svg",
+      { role, "aria-label": label, tabindex: 0 },
+      this.shapes,
+      this.casing,
+      this.outline,
+    );
     this.tip = h("div", { class: "tip", hidden: true });
     const button = (text, name, factor) =>
       h("button", { type: "button", "aria-label": name, onclick: () => this.#zoom(factor) }, text);
-    const zoom = h("div", { class: "zoom" }, button("+", "Zoom in", 2), button("−", "Zoom out", 0.5));
+    const zoom = h(
+      "div",
+      { class: "zoom" },
+      button("+", "Zoom in", 2),
+      button("−", "Zoom out", 0.5),
+    );
     this.element = h("div", { class: "map" }, this.canvas, zoom, this.tip);
     this.#listen();
   }
 
   draw(drawing) {
     if (drawing === this.#drawing) return;
-    const isSamePlace = drawing.width === this.#drawing?.width && drawing.height === this.#drawing.height;
+    const isSamePlace =
+      drawing.width === this.#drawing?.width && drawing.height === this.#drawing.height;
     this.#drawing = drawing;
     this.#paths = new Map(
       drawing.shapes.map(({ area, path }) => [area, svg("path", { d: path, "data-area": area })]),
@@ -60,7 +73,8 @@ export class TractMap {
     const wanted = new Set(areas);
     const before = this.#picked[0]?.area;
     this.#picked = this.#drawing.shapes.filter((shape) => wanted.has(shape.area));
-    this.outline.setAttribute("d", this.#picked.map((shape) => shape.path).join(""));
+    const path = this.#picked.map((shape) => shape.path).join("");
+    for (const line of [this.casing, this.outline]) line.setAttribute("d", path);
     const [shape] = this.#picked;
     if (!shape || shape.area === before) return;
     const { x, y, width, height } = this.canvas.viewBox.baseVal;
@@ -73,7 +87,10 @@ export class TractMap {
     const [wide, tall] = [width / zoom, height / zoom];
     const within = (at, span, whole) => Math.max(span / 2, Math.min(whole - span / 2, at));
     this.#view = { x: within(x, wide, width), y: within(y, tall, height), zoom };
-    this.canvas.setAttribute("viewBox", [this.#view.x - wide / 2, this.#view.y - tall / 2, wide, tall].join(" "));
+    this.canvas.setAttribute(
+      "viewBox",
+      [this.#view.x - wide / 2, this.#view.y - tall / 2, wide, tall].join(" "),
+    );
     this.element.classList.toggle("zoomed", zoom > 1);
   }
 
@@ -85,7 +102,9 @@ export class TractMap {
   #listen() {
     const on = (name, handle) => this.canvas.addEventListener(name, handle, { passive: false });
     on("pointerdown", (event) => (this.#drag = { event, view: this.#view, hasMoved: false }));
-    on("pointermove", (event) => (event.buttons && this.#drag ? this.#pan(event) : this.#hover(event)));
+    on("pointermove", (event) =>
+      event.buttons && this.#drag ? this.#pan(event) : this.#hover(event),
+    );
     on("pointerleave", () => (this.tip.hidden = true));
     on("click", (event) => {
       if (!this.#drag?.hasMoved) this.onPick?.(event.target.dataset.area ?? null);
@@ -123,7 +142,8 @@ export class TractMap {
     if (event.key in ARROWS && this.onPick) {
       const [from] = this.#picked;
       const away = (shape) => Math.hypot(shape.x - this.#view.x, shape.y - this.#view.y);
-      const central = () => shapes.reduce((best, shape) => (away(shape) < away(best) ? shape : best));
+      const central = () =>
+        shapes.reduce((best, shape) => (away(shape) < away(best) ? shape : best));
       this.onPick((from ? neighbour(shapes, from, ARROWS[event.key]) : central()).area);
     } else if (event.key === "Escape") this.onPick?.(null);
     else if (event.key === "+" || event.key === "=") this.#zoom(2);

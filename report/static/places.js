@@ -24,33 +24,48 @@ const LAYERS = {
   submarket: {
     title: (name) => `Where submarket ${name} is common`,
     about: (name) => `The chance that an average home here belongs to submarket ${name}.`,
-    format: text.wholePercent,
-    scale: (values) => sequential(values, text.wholePercent),
+    format: text.percent,
+    scale: (values) => sequential(values, text.percent),
   },
 };
 
 const keyOf = ({ kind, name }) => (name ? `${kind}:${name}` : kind);
 
 function submarketTable(submarkets) {
-  if (!submarkets.length) return note("This model has none: model.submarkets is off, or they did not help.");
+  if (!submarkets.length)
+    return note("This model has none: model.submarkets is off, or they did not help.");
   return table(
     ["Submarket", "Share of sales", ">Against like homes", ">Scatter"],
     submarkets
       .toSorted((a, b) => b.share - a.share)
-      .map(({ id, share, premium, noise }) => [id, [bar(share), text.percent(share)], text.change(premium), `±${text.wholePercent(noise)}`]),
+      .map(({ id, share, premium, noise }) => [
+        id,
+        [bar(share), text.percent(share)],
+        text.change(premium),
+        `±${text.wholePercent(noise)}`,
+      ]),
   );
 }
 
 function featurePicture({ name, knots, levels, effects }) {
   if (knots.length) {
     const xText = knots.at(-1) < 1e4 ? text.plain : text.compact;
-    const chart = new Chart({ label: `The effect of ${name}`, height: 130, format: text.change, tick: text.wholeChange, xText });
+    const chart = new Chart({
+      label: `The effect of ${name}`,
+      height: 130,
+      format: text.change,
+      tick: text.changeTick,
+      xText,
+    });
     const values = new Map(knots.map((knot, position) => [knot, effects[position]]));
     return chart.draw([{ label: name, colour: BLUE, dots: true, values }]).element;
   }
   const rows = levels.map((level, position) => [level, effects[position]]);
   const strongest = rows.sort((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, SHOWN_LEVELS);
-  return table(["Value", ">Effect"], strongest.map(([level, effect]) => [level, text.change(effect)]));
+  return table(
+    ["Value", ">Effect"],
+    strongest.map(([level, effect]) => [level, text.change(effect)]),
+  );
 }
 
 export class PlacesView {
@@ -60,8 +75,15 @@ export class PlacesView {
   constructor(choose) {
     const describe = (cell) => LAYERS[this.#layer.kind].format(this.#layer.values[cell]);
     this.map = new TractMap({ label: "Map of spatial effects", describe });
-    this.select = h("select", { "aria-label": "Effect to map", onchange: () => choose({ layer: this.select.value }) });
-    [this.legend, this.submarkets, this.features] = [h("div", { class: "legend" }), h("div"), h("div", { class: "small-charts" })];
+    this.select = h("select", {
+      "aria-label": "Effect to map",
+      onchange: () => choose({ layer: this.select.value }),
+    });
+    [this.legend, this.submarkets, this.features] = [
+      h("div", { class: "legend" }),
+      h("div"),
+      h("div", { class: "small-charts" }),
+    ];
     const toolbar = h("div", { class: "toolbar" }, h("h2", {}, "Spatial effects"), this.select);
     this.element = h(
       "div",
@@ -70,8 +92,16 @@ export class PlacesView {
       h(
         "div",
         { class: "stack" },
-        card("Submarkets", "Kinds of sale that price differently, found from the sales alone. Those with much scatter count for less in the index.", this.submarkets),
-        card("What features are worth", "Against the market's average home, with the other features held fixed.", this.features),
+        card(
+          "Submarkets",
+          "Kinds of sale that price differently, found from the sales alone. Those with much scatter count for less in the index.",
+          this.submarkets,
+        ),
+        card(
+          "What features are worth",
+          "Against the market's average home, with the other features held fixed.",
+          this.features,
+        ),
       ),
     );
   }
@@ -81,20 +111,42 @@ export class PlacesView {
     const { layers, drawing, moran } = places;
     if (places !== this.#shown) {
       this.#shown = places;
-      fill(this.select, layers.map((layer) => h("option", { value: keyOf(layer) }, LAYERS[layer.kind].title(layer.name))));
+      fill(
+        this.select,
+        layers.map((layer) =>
+          h("option", { value: keyOf(layer) }, LAYERS[layer.kind].title(layer.name)),
+        ),
+      );
       fill(this.submarkets, submarketTable(places.submarkets));
-      const pictures = features.map((feature) => h("div", {}, h("h3", {}, feature.name), featurePicture(feature)));
-      fill(this.features, pictures.length ? pictures : note("No feature is in use. Name some with --features."));
+      const pictures = features.map((feature) =>
+        h("div", {}, h("h3", {}, feature.name), featurePicture(feature)),
+      );
+      fill(
+        this.features,
+        pictures.length ? pictures : note("No feature is in use. Name some with --features."),
+      );
     }
     const layer = (this.#layer = layers.find((each) => keyOf(each) === chosen.layer) ?? layers[0]);
     this.map.element.hidden = this.select.hidden = !layer;
-    if (!layer) return fill(this.legend, note("There is nothing to map: this needs sales with coordinates, and model.spatial_filter on."));
+    if (!layer)
+      return fill(
+        this.legend,
+        note(
+          "There is nothing to map: this needs sales with coordinates, and model.spatial_filter on.",
+        ),
+      );
     const scale = LAYERS[layer.kind].scale(layer.values);
     this.select.value = keyOf(layer);
     this.map.draw(drawing);
     this.map.paint((cell) => scale.colour(layer.values[cell]));
-    const [before, after] = (moran ?? []).map((value) => value.toFixed(2));
-    const left = moran && ` The spatial filter takes the likeness of neighbours' errors (Moran's I) from ${before} to ${after}.`;
-    fill(this.legend, scale.legend, note(LAYERS[layer.kind].about(layer.name), layer.kind === "location" && left));
+    const [before, after] = (moran ?? []).map((value) => value.toFixed(2).replace("-", "−"));
+    const left =
+      moran &&
+      ` The spatial filter takes the likeness of neighbours' errors (Moran's I) from ${before} to ${after}.`;
+    fill(
+      this.legend,
+      scale.legend,
+      note(LAYERS[layer.kind].about(layer.name), layer.kind === "location" && left),
+    );
   }
 }

@@ -14,7 +14,9 @@ function sourceOf({ market, periods: everyPeriod, areas, drawing, note }) {
     cluster: own.cluster,
     period: periodsOf(own)[at],
     yearly_change: at < 12 ? null : own.value[at] / own.value[at - 12] - 1,
-    ...Object.fromEntries(["value", "lower", "upper", "typical_price", "sales"].map((name) => [name, own[name][at]])),
+    ...Object.fromEntries(
+      ["value", "lower", "upper", "typical_price", "sales"].map((name) => [name, own[name][at]]),
+    ),
   });
   const names = {};
   for (const { level, area } of areas) (names[level] ??= []).push(area);
@@ -59,7 +61,11 @@ function showForecasts(holder, source, forecasts) {
     chart.draw([{ ...outcome, lower: null }, ...said]);
     buttons.show(horizon);
   }
-  const buttons = choices("Ahead", Object.fromEntries(horizons.map((n) => [n, plural(n, "month")])), show);
+  const buttons = choices(
+    "Ahead",
+    Object.fromEntries(horizons.map((n) => [n, plural(n, "month")])),
+    show,
+  );
   fill(holder, h("div", { class: "toolbar" }, buttons.element), chart.element);
   show(String(horizons.at(-1)));
 }

@@ -2,8 +2,15 @@
 
 /** Addresses are relative, so the page also works under a proxy's prefix. */
 export async function request(path, parameters = {}, body = undefined) {
-  const url = new URL(`${path}?${new URLSearchParams(parameters)}`, location.origin + location.pathname);
-  const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
+  const url = new URL(
+    `${path}?${new URLSearchParams(parameters)}`,
+    location.origin + location.pathname,
+  );
+  const post = {
+    method: "POST",
+    headers: { "Content-Type": "application/json" },
+    body: JSON.stringify(body),
+  };
   const response = await fetch(url, body ? post : {});
   if (response.ok) return response.json();
   const problem = await response.json().catch(() => ({}));
@@ -37,7 +44,8 @@ export class Source {
     return answers.get(key);
   }
 
-  geography = (tracts = this.status.tracts) => this.#kept(this.#ofModel, "ui/geography", {}, tracts);
+  geography = (tracts = this.status.tracts) =>
+    this.#kept(this.#ofModel, "ui/geography", {}, tracts);
   features = () => this.#kept(this.#ofModel, "ui/features");
   places = () => this.#kept(this.#ofModel, "ui/places");
   month = (period) => this.#kept(this.#ofIndex, "ui/month", { period });

@@ -62,7 +62,10 @@ export class TractTable {
       head.ariaSort = COLUMNS[position] !== column ? null : sign > 0 ? "ascending" : "descending";
     });
     const focused = this.body.contains(document.activeElement) && document.activeElement.value;
-    fill(this.body, sorted.slice(0, this.#shown).map((row) => this.#line(row)));
+    fill(
+      this.body,
+      sorted.slice(0, this.#shown).map((row) => this.#line(row)),
+    );
     [...this.body.querySelectorAll("button")].find((button) => button.value === focused)?.focus();
     this.more.hidden = sorted.length <= this.#shown;
   }
@@ -71,7 +74,11 @@ export class TractTable {
     const cells = COLUMNS.slice(1).map(({ of, format }) =>
       h("td", { class: format && "number" }, (format ?? String)(of(row))),
     );
-    const pick = h("button", { type: "button", value: row.area, onclick: () => this.onPick(row.area) }, row.area);
+    const pick = h(
+      "button",
+      { type: "button", value: row.area, onclick: () => this.onPick(row.area) },
+      row.area,
+    );
     return h("tr", { class: this.#picked.has(row.area) && "picked" }, h("td", {}, pick), cells);
   }
 }

@@ -15,13 +15,23 @@ const field = (label, attributes, options) =>
     "label",
     {},
     h("span", {}, label),
-    h("input", { autocomplete: "off", list: options && `${attributes.name}-options`, ...attributes }),
-    options && h("datalist", { id: `${attributes.name}-options` }, options.map((value) => h("option", { value }))),
+    h("input", {
+      autocomplete: "off",
+      list: options && `${attributes.name}-options`,
+      ...attributes,
+    }),
+    options &&
+      h(
+        "datalist",
+        { id: `${attributes.name}-options` },
+        options.map((value) => h("option", { value })),
+      ),
   );
 
 function featureField({ name, knots, levels }, position) {
   const attributes = { name: `feature${position}`, "data-feature": name };
-  if (!knots.length) return field(name, { ...attributes, placeholder: levels.slice(0, 3).join(", ") }, levels);
+  if (!knots.length)
+    return field(name, { ...attributes, placeholder: levels.slice(0, 3).join(", ") }, levels);
   const placeholder = [...new Set([knots[0], knots.at(-1)])].join(" to ");
   return field(name, { ...attributes, type: "number", step: "any", placeholder });
 }
@@ -34,10 +44,24 @@ function result({ estimate, lower, upper, period, as_of, breakdown, notes }) {
   });
   return [
     h("p", { class: "estimate" }, text.price(estimate)),
-    h("p", {}, `Nine times in ten, such a home sells for ${text.price(lower)} to ${text.price(upper)}.`),
-    note(`For a sale in ${text.periodText(period)}, from the records up to ${text.periodText(as_of)}.`),
-    table(["Step", ">Effect", ">Price"], [["The market's average home", "", text.price(breakdown.market)], ...steps]),
-    notes.length > 0 && h("ul", { class: "note" }, notes.map((line) => h("li", {}, line))),
+    h(
+      "p",
+      {},
+      `Nine times in ten, such a home sells for ${text.price(lower)} to ${text.price(upper)}.`,
+    ),
+    note(
+      `For a sale in ${text.periodText(period)}, from the records up to ${text.periodText(as_of)}.`,
+    ),
+    table(
+      ["Step", ">Effect", ">Price"],
+      [["The market's average home", "", text.price(breakdown.market)], ...steps],
+    ),
+    notes.length > 0 &&
+      h(
+        "ul",
+        { class: "note" },
+        notes.map((line) => h("li", {}, line)),
+      ),
   ];
 }
 
@@ -55,16 +79,30 @@ export class ValueView {
     this.form = h(
       "form",
       { onsubmit: (event) => this.#value(event) },
-      h("div", { class: "fields" }, tract, field("Property id", { name: "property_id" }),
-        field("Latitude", degrees("latitude", 90)), field("Longitude", degrees("longitude", 180))),
+      h(
+        "div",
+        { class: "fields" },
+        tract,
+        field("Property id", { name: "property_id" }),
+        field("Latitude", degrees("latitude", 90)),
+        field("Longitude", degrees("longitude", 180)),
+      ),
       this.fields,
       this.submit,
     );
-    this.answer = h("div", { "aria-live": "polite" }, note("Fill in the form, and the estimate appears here with its reasons."));
+    this.answer = h(
+      "div",
+      { "aria-live": "polite" },
+      note("Fill in the form, and the estimate appears here with its reasons."),
+    );
     this.element = h(
       "div",
       { class: "columns" },
-      card("Value a home", "Whatever is left out widens the interval. A property id brings in the home's own last sale.", this.form),
+      card(
+        "Value a home",
+        "Whatever is left out widens the interval. A property id brings in the home's own last sale.",
+        this.form,
+      ),
       card("Estimate", null, this.answer),
     );
   }
@@ -74,7 +112,11 @@ export class ValueView {
     const [features, { areas }] = await Promise.all([source.features(), source.geography()]);
     const names = JSON.stringify(features.map((feature) => feature.name));
     if (names !== this.#features) fill(this.fields, features.map(featureField));
-    if (areas !== this.#areas) fill(this.tracts, areas.tract.map((value) => h("option", { value })));
+    if (areas !== this.#areas)
+      fill(
+        this.tracts,
+        areas.tract.map((value) => h("option", { value })),
+      );
     const { tract } = this.form.elements;
     tract.placeholder = areas.tract[0];
     if (!this.element.isConnected && areas.tract.includes(chosen.area)) tract.value = chosen.area;

@@ -70,7 +70,7 @@ def _examples(rejects: list[Reject]) -> dict[str, list[str]]:
     examples: dict[str, list[str]] = {}
     for reject in rejects:
         if len(own := examples.setdefault(reject.code, [])) < EXAMPLES_PER_CODE:
-            reason = reject.reason.removeprefix(f"{reject.code}: ")
+            reason = reject.reason.removeprefix(f"{reject.code.replace('_', ' ')}: ")
             own.append(f"{reject.source} row {reject.position}: {reason}")
     return examples
 

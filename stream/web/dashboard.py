@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import FileResponse, JSONResponse, Response
+from fastapi.staticfiles import StaticFiles
 from sqlalchemy import select
 
 from ... import report
@@ -33,6 +34,19 @@ FIGURES = (
     *("status", "cluster", "cluster_probability"),
 )
 CACHED_MARKETS = 4
+
+
+class DashboardFiles(StaticFiles):
+    def __init__(self) -> None:
+        super().__init__(directory=STATIC)
+
+    def file_response(self, full_path: Any, *arguments: Any, **options: Any) -> Response:
+        response = super().file_response(full_path, *arguments, **options)
+        # Or a browser would mix old modules with new ones after an upgrade.
+        response.headers["Cache-Control"] = "no-cache"
+        if str(full_path).endswith(".js"):  # Windows' registry may call them plain text.
+            response.headers["Content-Type"] = "text/javascript; charset=utf-8"
+        return response
 
 
 def _standing(messages: list[str]) -> list[dict[str, Any]]:

@@ -9,8 +9,10 @@ from typing import Annotated
 from fastapi import APIRouter, Header, HTTPException, Query
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
+from sqlalchemy.exc import OperationalError
 
 from ...state.store import Store
+from ..updates import IndexUpdate
 from . import queries
 from .answers import Problem
 from .parameters import PROBLEMS, AreaName, LevelName, MarketName, chosen_areas
@@ -20,10 +22,25 @@ POLL_SECONDS = 0.25
 # Proxies drop a connection that is silent for about a minute.
 HEARTBEAT_SECONDS = 15
 LAST_ID = 2**53
-
-
-class EventStream(StreamingResponse):
-    media_type = "text/event-stream"
+MEDIA_TYPE = "text/event-stream"
+EVENT = {
+    "type": "object",
+    "description": "One event. Its `data` is an index update, unless its `event` is `end`.",
+    "properties": {
+        "id": {"type": "string"},
+        "event": {"type": "string"},
+        "data": {"type": "string"},
+    },
+    "if": {"properties": {"event": {"const": "end"}}, "required": ["event"]},
+    "else": {
+        "properties": {
+            "data": {
+                "contentMediaType": "application/json",
+                "contentSchema": IndexUpdate.model_json_schema(mode="serialization"),
+            }
+        }
+    },
+}
 
 
 def event_routes(store: Store, closing: threading.Event) -> APIRouter:
@@ -34,7 +51,10 @@ def event_routes(store: Store, closing: threading.Event) -> APIRouter:
         yield "retry: 1000\n\n"
         spoke = time.monotonic()
         while not closing.is_set():
-            rows, after = await run_in_threadpool(queries.changes, store, areas, after, BATCH)
+            try:
+                rows, after = await run_in_threadpool(queries.changes, store, areas, after, BATCH)
+            except OperationalError:
+                return  # The reader comes back, and is told that the state cannot be read.
             if rows or time.monotonic() - spoke > HEARTBEAT_SECONDS:
                 yield "".join(f"id: {id}\ndata: {message}\n\n" for id, message in rows) or ":\n\n"
                 spoke = time.monotonic()
@@ -46,9 +66,11 @@ def event_routes(store: Store, closing: threading.Event) -> APIRouter:
 
     @router.get(
         "/events",
-        response_class=EventStream,
-        status_code=200,
-        responses={409: {"model": Problem, "description": "The id is from another state."}},
+        response_class=StreamingResponse,
+        responses={
+            200: {"content": {MEDIA_TYPE: {"schema": EVENT}}},
+            409: {"model": Problem, "description": "The id is from another state."},
+        },
     )
     def events(
         market: MarketName = None,
@@ -63,7 +85,7 @@ def event_routes(store: Store, closing: threading.Event) -> APIRouter:
         last_event_id: Annotated[
             int | None, Header(ge=0, le=LAST_ID, description="Overrides `after`.")
         ] = None,
-    ) -> EventStream:
+    ) -> StreamingResponse:
         """The latest index update of every key changed since `after`, then each new one."""
         areas = chosen_areas(store, market, level, area)
         after = after if last_event_id is None else last_event_id
@@ -72,6 +94,6 @@ def event_routes(store: Store, closing: threading.Event) -> APIRouter:
                 409, f"after: {areas.market!r} has reached event {last}, not {after}; start from 0"
             )
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
-        return EventStream(stream(areas, after, follow), headers=headers)
+        return StreamingResponse(stream(areas, after, follow), 200, headers, MEDIA_TYPE)
 
     return router

@@ -32,6 +32,7 @@ EXPECTED = {
 PROBLEMS: dict[int | str, dict[str, Any]] = {
     404: {"model": Problem, "description": "There is no such market or area."},
     422: {"model": Problem, "description": "The request is malformed."},
+    503: {"model": Problem, "description": "The state cannot be read just now."},
 }
 
 MarketName = Annotated[

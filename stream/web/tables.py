@@ -37,7 +37,7 @@ def with_names_as_given(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_result(folder: Path, name: str) -> pd.DataFrame:
-    """One of a backtest's CSV files. Ids stay text, even a tract called NA."""
+    """One of a backtest's CSV files. Ids stay text, with their leading zeros."""
     path = folder / f"{name}.csv"
     try:
         kinds = dict.fromkeys(TEXT, str)

@@ -5,9 +5,11 @@ from typing import Annotated
 
 from fastapi import APIRouter, Body, HTTPException
 from fastapi.concurrency import run_in_threadpool
+from pydantic import ValidationError
 
 from ...state.store import Store
 from ..appraiser import Appraiser, CannotValue, Home, Valuation
+from ..messages import explain
 from .answers import Problem
 from .parameters import PROBLEMS, MarketName, chosen_market
 
@@ -37,5 +39,7 @@ def valuation_routes(store: Store) -> APIRouter:
                 return await run_in_threadpool(appraiser.value, name, homes)
             except CannotValue as error:
                 raise HTTPException(409, str(error)) from None
+            except ValidationError as error:  # A home must also pass as a sale would.
+                raise HTTPException(422, str(explain(error))) from None
 
     return router

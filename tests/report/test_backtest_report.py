@@ -1,0 +1,83 @@
+import re
+import shutil
+
+import pandas as pd
+import pytest
+from playwright.sync_api import expect
+from support import FEATURES, QUICK, write_csv
+
+from tractwise.api import backtest
+from tractwise.report import findings
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory, town):
+    folder = tmp_path_factory.mktemp("backtest")
+    sales = write_csv(folder / "sales.csv", town.sales)
+    with sales.open("a") as file:
+        file.write("bad,,town,2016-01-05,<img src=x onerror=alert(3)>,T0003" + "," * 8 + "\n")
+    settings = {"model": QUICK, "map": town.map}
+    return backtest(sales, features=FEATURES, settings=settings, out=folder)
+
+
+@pytest.fixture
+def page(result, visit, tmp_path):
+    """The report alone, away from the rest of its folder."""
+    shutil.copy(result.folder / "report.html", tmp_path)
+    return visit((tmp_path / "report.html").as_uri())
+
+
+def test_the_verdict_comes_first_with_the_scores_and_their_baselines(result, page):
+    scores, first = result.summary["markets"]["town"], page.locator("main > *").first
+    for error in (
+        scores["valuations"]["overall"]["median_ape"],
+        scores["valuations"]["baselines"]["tract_median"],
+        scores["pairs"]["median_error"],
+        scores["pairs"]["baselines"]["market_index"],
+    ):
+        expect(first).to_contain_text(f"{error:.2%}")
+    expect(first.locator("h3").first).to_have_text("Valuations beats every baseline")
+
+
+def test_the_map_and_charts_work_from_a_file_and_names_are_text(result, page, town):
+    expect(page.locator(".shapes path")).to_have_count(10)
+    last = result.index("tract").groupby("area")["value"].last()
+    for name in (town.script, town.formula, "T0007"):
+        page.locator(f"path[data-area='{name}']").click()
+        expect(page.locator("#area-title")).to_have_text(f"Tract {name}")
+        assert float(page.locator(".area .tile strong").first.inner_text()) == pytest.approx(
+            last[name], abs=0.051
+        )
+    expect(page.locator("canvas")).to_have_count(4)
+    expect(page.locator("main > *").last).to_contain_text(re.compile("sales.csv row .*<img src=x"))
+    assert page.locator("main img").count() == 0
+
+
+def test_every_scored_sale_is_in_each_table_of_errors(result, page):
+    scored = result.summary["markets"]["town"]["valuations"]["overall"]["sales"]
+    for title in ("Errors by tract activity", "Errors by price", "Coverage"):
+        card = page.locator(".card", has=page.get_by_role("heading", name=title))
+        assert sum(map(int, card.locator("td:nth-child(2)").all_inner_texts())) == scored
+
+
+@pytest.mark.parametrize(
+    ("ours", "outcome"), [(0.09, "ahead"), (0.1005, "level"), (0.11, "behind")]
+)
+def test_the_verdict_is_against_the_best_baseline(ours, outcome):
+    assert findings.Contest("", "", ours, {"weak": 0.5, "strong": 0.1}).outcome == outcome
+
+
+def test_revisions_are_measured_from_the_first_release():
+    releases = [(0, 0, 100), (0, 1, 102), (0, 3, 104), (0, 12, 110), (12, 12, 50)]
+    vintages = pd.DataFrame(releases, columns=["month", "known", "value"])
+    vintages = vintages.assign(
+        level="tract",
+        area="a",
+        status="closed",
+        lower=95,
+        upper=105,
+        period=vintages["month"].astype(str),
+    )
+    (row,) = findings.revisions(vintages, "0")
+    assert row["moved"] == pytest.approx([0.02, 0.04, 0.1, 0.1])
+    assert row["held"] == 0
