@@ -15,19 +15,18 @@ from tractwise.models.pricing import by_month
 from tractwise.models.sales import positions_in
 from tractwise.models.simulation import FEATURES, CityPlan, simulate_city
 from tractwise.models.tracking import track
+from tractwise.stream.settings import MarketSettings, ModelSettings
+from tractwise.stream.versions import fit_options
 
 BASE = 12
 # The model is fitted this many months before the end, so the latest months are filtered online.
 ONLINE_MONTHS = 6
 
 
-def coverage(plan: CityPlan, seed: int, clusters: bool) -> dict[str, float]:
+def coverage(plan: CityPlan, seed: int, options: FitOptions) -> dict[str, float]:
     city = simulate_city(plan, seed)
     sales, months = city.sales, range(plan.first_month, plan.first_month + plan.months)
     last = months[-1 - ONLINE_MONTHS]
-    options = FitOptions(
-        (False,) * len(FEATURES), clusters=clusters, spatial_filter=clusters, submarkets=clusters
-    )
     model = fit_index(sales.take(sales.month <= last), last, options, seed).model
     adjusted = model.pricing.adjust(sales, positions_in(model.tracts, sales.homes.tract))
     weights = group_weights(model.groups, plan.tracts)
@@ -62,9 +61,11 @@ def main() -> None:
     parser.add_argument("--cities", type=int, default=20)
     parser.add_argument("--no-clusters", action="store_true")
     args = parser.parse_args()
+    model = ModelSettings(clusters=not args.no_clusters)
+    options = fit_options(MarketSettings(features=FEATURES, model=model))
     for name, plan in PLANS.items():
         with threadpool_limits(1):
-            found = [coverage(plan, seed, not args.no_clusters) for seed in range(args.cities)]
+            found = [coverage(plan, seed, options) for seed in range(args.cities)]
         shares = (f"{key} {np.mean([city[key] for city in found]):.3f}" for key in found[0])
         print(f"{name}: {', '.join(shares)}", flush=True)
 

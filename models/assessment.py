@@ -15,8 +15,9 @@ from .tracking import Moments, track
 
 # One tract-month counts for at most this many times its expected squared error.
 MOST_SURPRISE = 9.0
-# Before any evidence, a part is trusted fully, give or take this much.
+# A part's share starts at 1. The prior for its change from one fit to the next has this spread.
 SHARE_SD = 0.3
+SHARE_STEPS = 4
 
 
 class Errors(NamedTuple):
@@ -36,7 +37,7 @@ def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
     names = [*model.tracts, *sorted(set(sales.homes.tract).difference(model.tracts))]
     tract = positions_in(names, sales.homes.tract)
     parts = model.pricing.parts(sales.homes, tract)
-    adjusted = parts.taken_from(sales, tract)
+    adjusted = model.pricing.adjust(sales, tract)
     last = int(sales.month.max(initial=model.first_month))
     months = by_month(adjusted, sales.month, range(model.first_month, last + 1))
     areas = track(
@@ -44,7 +45,7 @@ def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
     ).areas
     cell, value = (
         (sales.month - model.first_month, tract),
-        adjusted.value - model.pricing.skew(tract),
+        parts.taken_from(sales.log_price) - model.pricing.skew(tract),
     )
     error, residual = value - areas.predicted[cell], value - areas.level[cell]
     return Errors(sales, tract, error, parts.own_noise, areas.predicted_variance[cell], residual)
@@ -64,9 +65,12 @@ def earned_shares(model: IndexModel, errors: Errors) -> tuple[float, float]:
     parts = whole.parts(errors.sales.homes.take(unseen), errors.tract[unseen])
     effects = np.column_stack([parts.location, parts.submarket])
     held = np.array([part.share if part else 1.0 for part in (pricing.location, pricing.segments)])
-    value, weight, _ = clean(errors.error[unseen], errors.noise[unseen], errors.doubt[unseen])
-    weighted = effects.T * weight / (errors.noise + errors.doubt)[unseen]
-    change = np.linalg.solve(weighted @ effects + np.eye(2) / SHARE_SD**2, weighted @ value)
+    noise, doubt, change = errors.noise[unseen], errors.doubt[unseen], np.zeros(2)
+    for _ in range(SHARE_STEPS):
+        value, weight, _ = clean(errors.error[unseen] - effects @ change, noise, doubt)
+        weighted = effects.T * weight / (noise + doubt)
+        precision = weighted @ effects + np.eye(2) / SHARE_SD**2
+        change = change + np.linalg.solve(precision, weighted @ value - change / SHARE_SD**2)
     location, submarket = np.clip(held + change, 0, 1).tolist()
     return location, submarket
 

@@ -15,6 +15,7 @@ from .assessment import (
 )
 from .cells import Cells
 from .clusters import SamplerSettings
+from .earlier_sales import fit_earlier_sales
 from .factors import no_factors, shared_factors
 from .filters_fit import fit_filters, levels_of, tract_centres
 from .hedonics import fit_hedonics
@@ -24,7 +25,7 @@ from .partitions import sample_partitions
 from .pricing import Pricing, by_month
 from .pricing_fit import tract_means, with_location, with_noise, with_segments
 from .sales import Sales, centre_of, to_kilometres
-from .valuation import LEAST_SALES, calibrated, with_history
+from .valuation import LEAST_SALES, calibrated
 
 # Predictive likelihood is scored over this many of the latest months.
 SCORED_MONTHS = 6
@@ -71,8 +72,6 @@ def fit_index(
         model, diagnostics = sample_partitions(model, sales, cells, options.sampler, seed, previous)
 
     errors = one_step_errors(model, sales)
-    if options.home_history:
-        model = with_history(model, errors)
     # True forecasts serve where there are enough: a model's errors on its own sales flatter it.
     if previous and record and np.sum(record.sales.month > previous.last_month) >= LEAST_SALES:
         unseen = record.sales.month > previous.last_month
@@ -96,7 +95,7 @@ def _fit_independent(
     shares: tuple[float, float],
     previous: IndexModel | None,
 ) -> tuple[IndexModel, Cells]:
-    """Everything but the clusters and the homes' history."""
+    """Everything but the clusters, and what only valuations need."""
     hedonics, (coefficients, month_effect, level, residual, weight) = fit_hedonics(
         sales, tract, options.categorical
     )
@@ -129,6 +128,10 @@ def _fit_independent(
         pricing = with_segments(
             pricing, sales, tract, value - fitted, shares[1], seed, before and before.submarkets
         )
+    if options.home_history:
+        parts = pricing.parts(sales.homes, tract)
+        left = parts.taken_from(sales.log_price) - pricing.skew(tract) - fitted
+        pricing = replace(pricing, earlier=fit_earlier_sales(sales, left, parts.own_noise))
     pricing = with_noise(
         pricing, sales, tract, pricing.adjust(sales, tract).value - fitted, parameters
     )
@@ -153,7 +156,10 @@ def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group
 
 
 def _describe(model: IndexModel, errors: Errors) -> dict[str, float]:
-    figures = {"noise_sd": float(np.sqrt(errors.noise.mean())), "home_signal": model.history.signal}
+    figures = {
+        "noise_sd": float(np.sqrt(errors.noise.mean())),
+        "home_signal": model.pricing.history.signal,
+    }
     if model.comparables:
         figures["comparables_shrinkage"] = model.comparables.shrinkage
     if location := model.pricing.location:

@@ -10,7 +10,6 @@ from .arrays import Z90, Floats, Ints
 from .clusters import Draw
 from .comparables import Comparables
 from .pricing import Pricing
-from .repeat_sales import HomeHistory
 from .tracking import Filters
 
 
@@ -41,7 +40,6 @@ class IndexModel:
     positions: Floats  # (tracts, 2) the median latitude and longitude of its sales, or NaN
     groups: tuple[Group, ...] = ()  # the market first
     clusters: Clusters | None = None
-    history: HomeHistory = HomeHistory()
     comparables: Comparables | None = None
     # The 5% and 95% points of valuation errors, in their own predicted standard deviations.
     error_range: tuple[float, float] = (-Z90, Z90)

@@ -8,7 +8,9 @@ import numpy as np
 from .arrays import Floats, Ints
 from .cells import Adjusted
 from .comparables import Described
+from .earlier_sales import EarlierSales
 from .hedonics import Hedonics
+from .repeat_sales import HomeHistory
 from .sales import Homes, Sales, to_kilometres
 from .spatial import SpatialFilter
 from .submarkets import Submarkets
@@ -23,9 +25,8 @@ class HomeParts(NamedTuple):
     noise: Floats  # the variance by which the index weights its sale
     own_noise: Floats  # the variance of its price, given its likely submarkets too
 
-    def taken_from(self, sales: Sales, tract: Ints) -> Adjusted:
-        value = sales.log_price - self.features - self.location - self.submarket
-        return Adjusted(tract, value, self.noise)
+    def taken_from(self, log_price: Floats) -> Floats:
+        return log_price - self.features - self.location - self.submarket
 
 
 def of_tract(values: Floats, tract: Ints, new: float = 0.0) -> Floats:
@@ -62,6 +63,7 @@ class Pricing:
     centre: Floats  # the latitude and longitude from which kilometres count
     location: Location | None = None
     segments: Segments | None = None
+    earlier: EarlierSales | None = None
 
     def parts(self, homes: Homes, tract: Ints) -> HomeParts:
         effects, points = self.hedonics.effects(homes), to_kilometres(homes.position, self.centre)
@@ -82,7 +84,13 @@ class Pricing:
         return HomeParts(features, location, submarket, noise + unknown, own_noise + unknown)
 
     def adjust(self, sales: Sales, tract: Ints) -> Adjusted:
-        return self.parts(sales.homes, tract).taken_from(sales, tract)
+        parts = self.parts(sales.homes, tract)
+        own_history = self.earlier.effect(sales) if self.earlier else 0.0
+        return Adjusted(tract, parts.taken_from(sales.log_price) - own_history, parts.noise)
+
+    @property
+    def history(self) -> HomeHistory:
+        return self.earlier.history if self.earlier else HomeHistory()
 
     def describe(self, sales: Sales, tract: Ints) -> Described:
         homes = sales.homes

@@ -6,7 +6,7 @@ in months and, with clusters of bounded size, in tracts.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +25,14 @@ class Filters:
     market: Market
     levels: Levels
     groupings: tuple[Grouping, ...]
+    # The shared signals take up part of the tracts' own movement, whose variance is therefore
+    # estimated too low, as a regression's residual variance is: by this factor.
+    understated: float = 1.0
 
     def extended(self, tracts: int) -> "Filters":
         """With new tracts at the end, which start from the prior."""
         groupings = tuple(grouping.extended(tracts) for grouping in self.groupings)
-        return Filters(self.market, self.levels.extended(tracts), groupings)
+        return replace(self, levels=self.levels.extended(tracts), groupings=groupings)
 
 
 class Checkpoint(NamedTuple):
@@ -107,20 +110,16 @@ def track(
         beliefs.append(checkpoints)
     draws = Moments(*np.stack(by_draw, axis=1))
     own = Moments(*np.mean(by_draw, axis=0))
-    # The shared signals take up part of the tracts' own movement, whose variances are therefore
-    # estimated too low, as a regression's are. The same count of degrees of freedom corrects it.
-    fitted, factors = filters.market.factors.loadings.shape
-    understated = fitted / max(fitted - factors - 1, 1)
+    # The doubt about the partition: the draws' variance, and the error in a mean of so few.
+    few = (len(by_draw) + 1) / max(len(by_draw) - 1, 1)
+    variance = filters.understated * (own.variance + few * draws.based.var(axis=0))
+    predicted_variance = own.predicted_variance + few * draws.predicted.var(axis=0)
     areas = Moments(
         market.signal @ exposure.T + own.level,
         market.based @ exposure.T + own.based,
-        _spread(exposure, market.based_covariance)
-        + understated * own.variance
-        + draws.based.var(axis=0),
+        _spread(exposure, market.based_covariance) + variance,
         market.predicted @ exposure.T + own.predicted,
-        _spread(exposure, market.predicted_covariance)
-        + own.predicted_variance
-        + draws.predicted.var(axis=0),
+        _spread(exposure, market.predicted_covariance) + predicted_variance,
     )
     checkpoint = Checkpoint(keep, market.checkpoint, tuple(beliefs))
     return Paths(areas, market.based[:, SEASON], own.level[:, : groups.shape[1]], cells, checkpoint)

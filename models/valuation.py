@@ -1,22 +1,19 @@
-"""Fitting what a valuation adds to the index: a home's history, its comparables, its interval."""
+"""What a valuation adds to the index: a home's latest sale, its comparables, its interval."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Z90, Flags, Floats, Ints, Texts
+from .arrays import Z90, Flags, Floats, Ints
 from .assessment import Errors
 from .comparables import Described, Matches, fit_comparables, match
+from .earlier_sales import home_numbers
 from .index_model import IndexModel
-from .repeat_sales import HomeHistory, consecutive, fit_home_history
+from .repeat_sales import HomeHistory, consecutive
 from .robust import clean, robust_weights
 
 # Comparables and intervals are fitted to at least this many sales, and to the latest this many.
 LEAST_SALES, MOST_SALES = 200, 6000
-
-
-def home_numbers(homes: Texts) -> Ints:
-    return np.where(homes == "", -1, np.unique(homes, return_inverse=True)[1])
 
 
 def history_effect(
@@ -31,12 +28,6 @@ def matches_among(sold: Described, residual: Floats, noise: Floats, homes: Descr
     return match(sold, value, weight, homes)
 
 
-def with_history(model: IndexModel, errors: Errors) -> IndexModel:
-    sales, weight = errors.sales, robust_weights(errors.residual / np.sqrt(errors.noise))
-    history = fit_home_history(home_numbers(sales.homes.home), sales.month, errors.residual, weight)
-    return replace(model, history=history)
-
-
 def calibrated(
     model: IndexModel, judge: IndexModel, errors: Errors, rows: Flags, comparables: bool
 ) -> IndexModel:
@@ -48,7 +39,7 @@ def calibrated(
     earlier, later = consecutive(home_numbers(errors.sales.homes.home), month)
     effect, remains = np.zeros(len(month)), np.ones(len(month))
     last = errors.residual[earlier], errors.noise[earlier], month[later] - month[earlier]
-    effect[later], remains[later] = history_effect(model.history, *last)
+    effect[later], remains[later] = history_effect(model.pricing.history, *last)
     error, noise, doubt = (
         each[latest] for each in (errors.error - effect, remains * errors.noise, errors.doubt)
     )

@@ -12,7 +12,7 @@ RECENT_MONTHS = 3
 
 class Quality(NamedTuple):
     drift: float  # squared innovations over those expected
-    # Of valuations from the months before each sale, without the home's own history.
+    # Of valuations from the months before each sale, without comparables.
     median_error: float | None
     coverage: float | None
 

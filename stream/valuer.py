@@ -80,7 +80,7 @@ class Valuer:
     def _priced(self, estimate: Estimate, columns: Sales) -> _Priced:
         pricing, (sales, tract) = estimate.version.model.pricing, self._located(estimate, columns)
         parts = pricing.parts(sales.homes, tract)
-        value = parts.taken_from(sales, tract).value - pricing.skew(tract)
+        value = parts.taken_from(sales.log_price) - pricing.skew(tract)
         return _Priced(pricing.describe(sales, tract), value, parts.own_noise)
 
     def _residual(self, estimate: Estimate, sold: _Priced) -> Floats:
@@ -111,7 +111,7 @@ class Valuer:
         last_sales = self._residual(estimate, sold), sold.noise, month - sold.described.month
         effect, remains = np.zeros(len(homes)), np.ones(len(homes))
         effect[resold], remains[resold] = history_effect(
-            estimate.version.model.history, *last_sales
+            estimate.version.model.pricing.history, *last_sales
         )
         return effect, remains
 

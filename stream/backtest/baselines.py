@@ -4,10 +4,10 @@ import numpy as np
 
 from ...models.arrays import Z90, Floats
 from ...models.baselines import BASELINES, Unsold
+from ...models.earlier_sales import home_numbers
 from ...models.hedonics import Hedonics, fit_hedonics
 from ...models.repeat_sales import PeriodIndex, Transactions
 from ...models.sales import Sales, positions_in
-from ...models.valuation import home_numbers
 from ..board import as_index
 from ..engine import Engine
 from ..ledger import Entry, as_columns

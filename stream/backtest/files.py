@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import math
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +14,7 @@ from ..batches import Reject
 from ..files.export import spreadsheet_safe
 from ..macro.messages import Forecast
 from ..months import month_label
-from .vintage import Vintage
+from .vintage import BaselineValue, Vintage
 
 KEY = ("as_of", "market", "level", "area", "period")
 INTERVAL = ("value", "lower", "upper")
@@ -40,6 +41,12 @@ COLUMNS = {
     "rejected": ("source", "row", "reason", "code"),
 }
 
+_safe = functools.lru_cache(maxsize=100_000)(spreadsheet_safe)
+
+
+def _fields(message: Any) -> dict[str, Any]:
+    return message._asdict() if isinstance(message, BaselineValue) else vars(message)
+
 
 class BacktestFiles(contextlib.ExitStack):
     def __init__(self, folder: Path) -> None:
@@ -58,14 +65,11 @@ class BacktestFiles(contextlib.ExitStack):
 
     def _write(self, name: str, rows: Iterable[Iterable[Any]]) -> None:
         self._writers[name].writerows(
-            [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row]
-            for row in rows
+            [_safe(cell) if type(cell) is str else cell for cell in row] for row in rows
         )
 
     def _write_fields(self, name: str, messages: Iterable[object]) -> None:
-        self._write(
-            name, ([getattr(each, column, None) for column in COLUMNS[name]] for each in messages)
-        )
+        self._write(name, (map(_fields(each).get, COLUMNS[name]) for each in messages))
 
     def write_vintage(self, vintage: Vintage) -> None:
         self._write_fields("index", vintage.updates)
