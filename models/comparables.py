@@ -19,7 +19,6 @@ from .robust import student_log_density
 MATCHES, SEARCHED = 24, 3000
 # The distance assumed where one of two homes has no coordinates, though others have.
 UNKNOWN_KILOMETRES = 1.0
-LEAST_SALES = 200
 ROWS_AT_ONCE = 500
 
 
@@ -92,10 +91,8 @@ def fit_comparables(
 ) -> Comparables | None:
     """The posterior mode, from sales' errors without their comparables, and the errors' variances.
 
-    None if the sales are too few, or are no likelier with comparables than without.
+    None if the sales are no likelier with comparables than without.
     """
-    if len(error) < LEAST_SALES:
-        return None
     centre = np.log(Comparables()[:4])
 
     def constrained(free: Floats) -> Comparables:

@@ -51,7 +51,7 @@ class Location:
 class Segments:
     submarkets: Submarkets
     tract_means: Floats  # taken off in the index, where they would only shift each tract's level
-    typical_variance: float
+    tract_variances: Floats  # the mean of its homes' variances, for which its noise already allows
     share: float
 
 
@@ -77,7 +77,8 @@ class Pricing:
             # The index does not weight by this. Homes that are easy to price, such as the like
             # units of one development, would then count for more than their share of the market.
             variance = segments.submarkets.variance(points, effects, tract)
-            own_noise = noise * variance / segments.typical_variance
+            usual = of_tract(segments.tract_variances, tract, new=segments.tract_variances.mean())
+            own_noise = noise * variance / usual
         if self.location and len(tract):
             location = self.location.share * self.location.effect(points, effects, tract)
             unknown = unknown + self.location.variance * np.isnan(points).any(axis=1)

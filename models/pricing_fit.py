@@ -77,5 +77,5 @@ def with_segments(
         points, effects, tract, residual, weight, seed=seed, previous=previous
     )
     means = tract_means(tract, submarkets.effect(points, effects, tract), weight)
-    typical = float(np.mean(submarkets.variance(points, effects, tract)))
-    return replace(pricing, segments=Segments(submarkets, means, typical, share))
+    variances = tract_means(tract, submarkets.variance(points, effects, tract), np.ones(len(tract)))
+    return replace(pricing, segments=Segments(submarkets, means, variances, share))

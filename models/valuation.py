@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Z90, Flags, Floats, Ints
+from .arrays import Flags, Floats, Ints
 from .assessment import Errors
 from .comparables import Described, Matches, fit_comparables, match
 from .earlier_sales import home_numbers
@@ -28,28 +28,45 @@ def matches_among(sold: Described, residual: Floats, noise: Floats, homes: Descr
     return match(sold, value, weight, homes)
 
 
-def calibrated(
-    model: IndexModel, judge: IndexModel, errors: Errors, rows: Flags, comparables: bool
-) -> IndexModel:
-    """`model` with comparables and intervals that suit these rows of `judge`'s errors."""
-    latest = np.flatnonzero(rows)[-MOST_SALES:]
-    if len(latest) < LEAST_SALES:
-        return replace(model, error_range=(-Z90, Z90))
+def _after_history(history: HomeHistory, errors: Errors, rows: Ints) -> tuple[Floats, Floats]:
+    """The errors and the noise of these sales, once each home's last sale is known."""
     month = errors.sales.month
     earlier, later = consecutive(home_numbers(errors.sales.homes.home), month)
     effect, remains = np.zeros(len(month)), np.ones(len(month))
     last = errors.residual[earlier], errors.noise[earlier], month[later] - month[earlier]
-    effect[later], remains[later] = history_effect(model.pricing.history, *last)
-    error, noise, doubt = (
-        each[latest] for each in (errors.error - effect, remains * errors.noise, errors.doubt)
-    )
+    effect[later], remains[later] = history_effect(history, *last)
+    return (errors.error - effect)[rows], (remains * errors.noise)[rows]
 
+
+def _matches(model: IndexModel, errors: Errors, rows: Ints) -> Matches:
+    sold = model.pricing.describe(errors.sales, errors.tract)
+    return matches_among(sold, errors.residual, errors.noise, sold.take(rows))
+
+
+def valuation_errors(
+    model: IndexModel, errors: Errors, rows: Ints, matches: Matches | None = None
+) -> tuple[Floats, Floats]:
+    """The errors of these sales' whole valuations, and their expected variances."""
+    error, noise = _after_history(model.pricing.history, errors, rows)
+    if model.comparables is not None:
+        effect, remains = model.comparables.predict(matches or _matches(model, errors, rows))
+        error, noise = error - effect, remains * noise
+    return error, noise + errors.doubt[rows]
+
+
+def calibrated(
+    model: IndexModel, judge: IndexModel, errors: Errors, usable: Flags, comparables: bool
+) -> IndexModel:
+    """`model` with comparables and intervals that suit the usable ones of `judge`'s errors."""
+    rows, matches = np.flatnonzero(usable)[-MOST_SALES:], None
+    if len(rows) < LEAST_SALES:
+        return model
     if comparables:
-        sold = judge.pricing.describe(errors.sales, errors.tract)
-        matches = matches_among(sold, errors.residual, errors.noise, sold.take(latest))
-        model = replace(model, comparables=fit_comparables(matches, error, noise, doubt))
-        if model.comparables is not None:
-            effect, remains = model.comparables.predict(matches)
-            error, noise = error - effect, remains * noise
-    low, high = np.quantile(error / np.sqrt(noise + doubt), [0.05, 0.95]).tolist()
+        matches, left = (
+            _matches(judge, errors, rows),
+            _after_history(model.pricing.history, errors, rows),
+        )
+        model = replace(model, comparables=fit_comparables(matches, *left, errors.doubt[rows]))
+    error, variance = valuation_errors(model, errors, rows, matches)
+    low, high = np.quantile(error / np.sqrt(variance), [0.05, 0.95]).tolist()
     return replace(model, error_range=(min(low, -1.0), max(high, 1.0)))
