@@ -54,11 +54,12 @@ def write_geojson(index: pd.DataFrame, measure: str, shapes: Outlines, out: Path
         values = rows["value"].tolist()
         growth = round(values[-1] / values[-13] - 1, 5) if len(values) > 12 else None
         by_month = dict(zip(rows["period"], rows[measure].tolist(), strict=True))
+        properties = latest | {"yearly_change": growth} | by_month
         shape = shapes.get(str(area))
         features.append(
             {
                 "type": "Feature",
-                "properties": latest | {"yearly_change": growth} | by_month,
+                "properties": {name: None if pd.isna(v) else v for name, v in properties.items()},
                 "geometry": None if shape is None else shape.__geo_interface__,
             }
         )

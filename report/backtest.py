@@ -23,6 +23,7 @@ class MarketResults(NamedTuple):
 
     valuations: pd.DataFrame
     vintages: pd.DataFrame
+    final: pd.DataFrame  # the last vintage
     forecasts: pd.DataFrame
     drivers: pd.DataFrame
     atlas: Atlas
@@ -52,10 +53,8 @@ def _formatted(spec: str) -> Any:
 
 
 def _market(name: str, scores: dict[str, Any], results: MarketResults) -> dict[str, Any]:
-    valuations, vintages, forecasts, drivers, atlas = results
+    valuations, vintages, index, forecasts, drivers, atlas = results
     scored = valuations.loc[valuations["period"] >= scores["scored_from"]]
-    index = vintages.drop_duplicates(["level", "area", "period"], keep="last")
-    index = index.loc[index["status"] != "retired"]
     return {
         "name": name,
         "scores": scores,
@@ -88,7 +87,7 @@ def render_report(
         summary=summary,
         markets=[_market(name, own, results[name]) for name, own in summary["markets"].items()],
         series=list(findings.series_contests(summary["series"]["targets"])),
-        rivals=findings.RIVALS,
+        rival_name=findings.rival_name,
         examples=examples,
         embedded=_embedded,
         modules=_modules("report.js"),

@@ -12,7 +12,7 @@ FORECAST = ["as_of", "period", "horizon", "value", "lower", "upper"]
 
 
 def _column(values: Any) -> list[Any]:
-    return [None if value != value else value for value in values.tolist()]
+    return [None if value == "" or value != value else value for value in values.tolist()]
 
 
 def _name(cluster: Any) -> str | None:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..models.scoring import score_valuations
+
 ACTIVITY_GROUPS = 5
 REVISION_LAGS = (1, 3, 12)
 # A smaller relative difference from the best baseline is called a tie.
@@ -16,10 +18,15 @@ RIVALS = {
     "last_year": "Last year's growth",
     "baseline": "The trend alone",
     "ar1": "AR(1)",
+    "anchored": "The anchored ensemble alone",
     "tract_median": "The tract's median price",
     "market_index": "One index for the market",
 }
 SIMPLE_FORECASTS = ("no_change", "last_year", "baseline", "ar1")
+
+
+def rival_name(key: str) -> str:
+    return RIVALS.get(key, key.upper().replace("_", " "))
 
 
 class Contest(NamedTuple):
@@ -55,7 +62,9 @@ def _root_errors(score: Mapping[str, Any]) -> tuple[float, dict[str, float | Non
 def contests(scores: Mapping[str, Any]) -> Iterator[Contest]:
     if valuations := scores["valuations"]:
         overall = valuations["overall"]
-        about = f"Median error on {overall['sales']:,} sales, each valued the month before."
+        valued = round(overall["valued"] * overall["sales"])
+        count = f"{valued:,} of " * (valued < overall["sales"]) + f"{overall['sales']:,}"
+        about = f"Median error on {count} sales, each valued the month before."
         yield from _contest("Valuations", about, overall["median_ape"], valuations["baselines"])
     pairs = scores["pairs"]
     about = f"Median error of carrying a home's last price forward, on {pairs['count']:,} resales."
@@ -78,16 +87,11 @@ def series_contests(targets: Mapping[str, Any]) -> Iterator[Contest]:
                 yield from _contest(title, about, *_root_errors(score), unit="ratio")
 
 
-def _errors(sales: pd.DataFrame) -> dict[str, float]:
+def _errors(sales: pd.DataFrame) -> dict[str, Any]:
     price, estimate, lower, upper = (
         sales[name].to_numpy(dtype=float) for name in ("price", "estimate", "lower", "upper")
     )
-    return {
-        "sales": len(sales),
-        "median_ape": float(np.median(np.abs(estimate / price - 1))),
-        "median_error": float(np.median(estimate / price - 1)),
-        "coverage_90": float(np.mean((lower <= price) & (price <= upper))),
-    }
+    return score_valuations(price, estimate, lower, upper)["overall"]
 
 
 def errors_by_activity(valuations: pd.DataFrame, index: pd.DataFrame) -> list[dict[str, Any]]:
@@ -113,7 +117,7 @@ def revisions(vintages: pd.DataFrame, start: str) -> list[dict[str, Any]]:
     kept = vintages.loc[(vintages["period"] >= start) & (vintages["status"] != "retired")]
     for level, own in kept.groupby("level"):
         age, last = own["known"] - own["month"], vintages["known"].max()
-        first = own.loc[age == 0].drop_duplicates(key).set_index(key)
+        first = own.loc[(age == 0) & own["value"].notna()].drop_duplicates(key).set_index(key)
         moved, held = [], None
         for lag in (*REVISION_LAGS, None):
             then = own if lag is None else own.loc[age <= lag]

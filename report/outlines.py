@@ -123,7 +123,7 @@ class Atlas(NamedTuple):
 
 
 def find_outlines(
-    model: IndexModel, tracts: Collection[str], path: Path | None, id_property: str | None
+    model: IndexModel | None, tracts: Collection[str], path: Path | None, id_property: str | None
 ) -> Atlas:
     """A map that cannot be used costs a note, and not the page."""
     problem = ""
@@ -135,7 +135,7 @@ def find_outlines(
             return Atlas(outlines, note if missing else None)
         except BadMap as error:
             problem = f"{error}. "
-    if outlines := cells_around(positions_of(model)):
+    if model and (outlines := cells_around(positions_of(model))):
         return Atlas(outlines, problem + APPROXIMATE)
     return Atlas({}, problem + "For a map, give --map a GeoJSON file, or the sales coordinates.")
 

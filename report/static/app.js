@@ -91,7 +91,7 @@ function warmingUp(market) {
     h(
       "p",
       {},
-      `${market.market} has ${plural(market.sales, "sale")} in ${plural(market.tracts, "tract")}, `,
+      `The market ${market.market} has ${plural(market.sales, "sale")} in ${plural(market.tracts, "tract")}, `,
       `and awaits ${market.awaiting ?? "its first publication"}.`,
     ),
     market.refitting && h("progress", { "aria-label": "Fitting" }),

@@ -14,15 +14,19 @@ const withInterval = (rows) => ({
   upper: byMonth(rows, "upper"),
 });
 
-/** The lines of an index chart. The fan opens from the month in which the forecast was made. */
+/**
+ * The lines of an index chart. The fan opens from the month in which the forecast was made, unless
+ * later sales have come: they revise that month but not the forecast, and would draw a false jump.
+ */
 export function indexLines(label, { rows, forecasts }) {
   const lines = [{ label, colour: BLUE, ...withInterval(rows) }];
   if (forecasts.length) {
-    const origin = rows.filter((row) => row.period === forecasts[0].as_of);
+    const origin = rows.slice(-1).filter((row) => row.period === forecasts[0].as_of);
     lines.push({
       label: "Forecast",
       colour: ORANGE,
       dash: [5, 4],
+      dots: rows.length > 0,
       ...withInterval([...origin, ...forecasts]),
     });
   }
@@ -51,7 +55,7 @@ function releaseLines({ rows, releases }) {
 function revisionText({ rows, releases }) {
   const first = releases.find((release) => !release.as_of)?.values ?? {};
   const sizes = rows
-    .filter((row) => row.period in first && row !== rows.at(-1))
+    .filter((row) => row.value && row.period in first && row !== rows.at(-1))
     .map((row) => Math.abs(row.value / first[row.period] - 1));
   if (!sizes.length) return null;
   const mean = sizes.reduce((sum, size) => sum + size) / sizes.length;

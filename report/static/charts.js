@@ -93,7 +93,7 @@ export class Chart {
     const options = {
       width: this.holder.clientWidth,
       height: this.height,
-      padding: [8, 16, 0, 0],
+      padding: [8, 26, 0, 0],
       series,
       bands,
       legend: { show: false },

@@ -129,8 +129,12 @@ export class Explorer {
     this.map.paint((area) =>
       scale.colour(this.#rows.has(area) ? measure.of(this.#rows.get(area)) : null),
     );
-    const hasValues = values.some((value) => value != null);
-    fill(this.legend, hasValues && scale.legend, note(hasValues ? measure.about : measure.lacking));
+    const hasValues = values.some((value) => value != null && !Number.isNaN(value));
+    fill(
+      this.legend,
+      hasValues && scale.legend,
+      note(hasValues ? measure.about : (measure.lacking ?? "It is not known for this month.")),
+    );
   }
 
   #describe(area) {

@@ -15,18 +15,21 @@ const METHODS = {
 
 const ahead = (forecast) => text.plural(forecast.horizon, "month").replace(" ", "\u00a0");
 
-function outlook({ rows, forecasts }) {
-  const origin = rows.find((row) => row.period === forecasts[0]?.as_of);
-  if (!origin) return note("The first forecast comes when this area's first month closes.");
-  return table(
-    ["Month", ">Index", ">90% interval", `>Since ${text.periodText(origin.period)}`],
-    forecasts.map((each) => [
-      text.periodText(each.period),
-      text.points(each.value),
-      `${text.points(each.lower)} to ${text.points(each.upper)}`,
-      text.change(each.value / origin.value - 1),
-    ]),
-  );
+function outlook({ forecasts }) {
+  if (!forecasts.length)
+    return note("The first forecast comes when this area's first month closes.");
+  const row = (each) => [
+    ahead(each),
+    text.periodText(each.period),
+    text.points(each.value),
+    `${text.points(each.lower)} to ${text.points(each.upper)}`,
+  ];
+  return [
+    table(["Ahead", "Month", ">Index", ">90% interval"], forecasts.map(row)),
+    note(
+      `From the records up to ${text.periodText(forecasts[0].as_of)}. The next comes when a month closes.`,
+    ),
+  ];
 }
 
 function drivers(forecasts, status) {

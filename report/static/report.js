@@ -13,7 +13,8 @@ function sourceOf({ market, periods: everyPeriod, areas, drawing, note }) {
     area: own.area,
     cluster: own.cluster,
     period: periodsOf(own)[at],
-    yearly_change: at < 12 ? null : own.value[at] / own.value[at - 12] - 1,
+    yearly_change:
+      own.value[at] && own.value[at - 12] ? own.value[at] / own.value[at - 12] - 1 : null,
     ...Object.fromEntries(
       ["value", "lower", "upper", "typical_price", "sales"].map((name) => [name, own[name][at]]),
     ),
@@ -52,6 +53,7 @@ async function showExplorer(holder, source) {
 
 function showForecasts(holder, source, forecasts) {
   const horizons = [...new Set(forecasts.map((each) => each.horizon))].sort((a, b) => a - b);
+  if (!horizons.length) return;
   const chart = new Chart({ label: "Past forecasts beside the index", height: 300 });
   const { rows } = source.history("market", source.market);
   function show(horizon) {

@@ -35,35 +35,41 @@ def _sales_table(engine: Engine, as_of: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns).assign(market=engine.market)
 
 
-def _market_summary(engine: Engine, tables: Sequence[pd.DataFrame]) -> dict[str, Any]:
-    assert engine.latest is not None
-    first, last = engine.latest.version.model.first_month, engine.latest.as_of
-    account, own = (
-        engine.account(),
-        (table.loc[table["market"] == engine.market] for table in tables),
-    )
-    return {
-        "first_period": month_label(first),
-        "last_period": month_label(last),
-        "tracts": engine.latest.market,
-        "used": account.used,
-        "weighted_down": account.weighted_down,
-        **score_market(_sales_table(engine, last), *own),
-        "forecasts": score_forecasts(
-            engine.forecaster.ensemble, market_path(engine.board, first, last), last
-        ),
-    }
-
-
 def _results(engine: Engine, tables: Sequence[pd.DataFrame], settings: Settings) -> MarketResults:
-    assert engine.latest is not None
-    tracts = [name for level, name in engine.latest.areas if level == "tract"]
-    path, model = settings.map or settings.files.areas, engine.latest.version.model
     valuations, vintages, forecasts, drivers = (
         table.loc[table["market"] == engine.market] for table in tables
     )
+    index = vintages.drop_duplicates(["level", "area", "period"], keep="last")
+    index = index.loc[index["status"] != "retired"]
+    tracts = index.loc[index["level"] == "tract", "area"].unique().tolist()
+    model = engine.latest and engine.latest.version.model
+    path = settings.map or settings.files.areas
     atlas = find_outlines(model, tracts, path, settings.files.area_property)
-    return MarketResults(valuations, vintages, forecasts, drivers, atlas)
+    return MarketResults(valuations, vintages, index, forecasts, drivers, atlas)
+
+
+def _market_summary(engine: Engine, results: MarketResults) -> dict[str, Any]:
+    """A baseline leaves the engine without a model, and is known by what it wrote."""
+    whole = results.final.loc[results.final["level"] == "market"]
+    first, last = int(whole["month"].min()), int(whole["month"].max())
+    if engine.latest is None:
+        method, forecasts = next(iter(results.forecasts["method"]), "baseline"), {}
+        used, weighted_down = int(whole["sales"].sum()), 0
+    else:
+        path, account = market_path(engine.board, first, last), engine.account()
+        method, forecasts = "tractwise", score_forecasts(engine.forecaster.ensemble, path, last)
+        used, weighted_down = account.used, account.weighted_down
+    sales = _sales_table(engine, last)
+    return {
+        "method": method,
+        "first_period": month_label(first),
+        "last_period": month_label(last),
+        "tracts": results.final.loc[results.final["level"] == "tract", "area"].nunique(),
+        "used": used,
+        "weighted_down": weighted_down,
+        **score_market(sales, results.valuations, results.vintages, results.forecasts),
+        "forecasts": forecasts,
+    }
 
 
 def _examples(rejects: list[Reject]) -> dict[str, list[str]]:
@@ -87,11 +93,16 @@ def write_summary(
 ) -> dict[str, Any]:
     names = "valuations", "index", "forecasts", "drivers"
     tables = [with_names_as_given(read_table(out, name)) for name in names]
-    by_market: dict[str, dict[str, Any]] = {
-        name: _market_summary(engine, tables[:3])
-        | {"versions": [each.model_dump(mode="json") for each in versions if each.market == name]}
+    indexed = set(tables[names.index("index")]["market"].unique())
+    results = {
+        name: _results(engine, tables, settings)
         for name, engine in markets.engines.items()
-        if engine.latest is not None
+        if name in indexed
+    }
+    by_market: dict[str, dict[str, Any]] = {
+        name: _market_summary(markets.engines[name], own)
+        | {"versions": [each.model_dump(mode="json") for each in versions if each.market == name]}
+        for name, own in results.items()
     }
     rows = len(history.arrivals) + len(history.rejects)
     counts = {
@@ -110,7 +121,6 @@ def write_summary(
     (out / "summary.json").write_text(
         json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8"
     )
-    results = {name: _results(markets.engines[name], tables, settings) for name in by_market}
     (out / "report.html").write_text(
         render_report(summary, results, _examples(rejects)), encoding="utf-8"
     )
@@ -131,10 +141,12 @@ def headlines(summary: dict[str, Any]) -> Iterator[str]:
         yield f"{name}: {market['tracts']} tracts, {span}, scored from {market['scored_from']}."
         if valuations := market["valuations"]:
             ours, theirs = valuations["overall"], valuations["baselines"]
+            share, held = ours["valued"], ours["coverage_90"]
+            which = "Valuations" if share == 1 else f"Valuations of {_percent(share)} of the sales"
             yield (
-                f"  Valuations are off by a median {_percent(ours['median_ape'])}; "
-                f"tract medians, by {_percent(theirs['tract_median'])}. "
-                f"The 90% intervals hold {_percent(ours['coverage_90'])} of prices."
+                f"  {which} are off by a median {_percent(ours['median_ape'])}; "
+                f"tract medians, by {_percent(theirs['tract_median'])}."
+                + ("" if held is None else f" The 90% intervals hold {_percent(held)} of prices.")
             )
         if (pairs := market["pairs"])["count"]:
             yield (

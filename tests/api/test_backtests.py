@@ -93,7 +93,7 @@ def test_a_dataframe_of_series_drives_forecasts_and_the_files_go_with_the_result
     settings = SETTINGS | {"forecast": {"targets": {"rates": {"value": "rate"}}, "horizons": [1]}}
     result = api.backtest(as_frame(SALES[:250]), series=rates, settings=settings)
     assert result.forecasts.groupby("level")["period"].max()["series"] == "2016-07"
-    assert "rates, 1 ahead" in (result.folder / "report.html").read_text()
+    assert "rates, 1 ahead: every method" in (result.folder / "report.html").read_text()
     folder = result.folder
     del result
     gc.collect()

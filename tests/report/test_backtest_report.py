@@ -4,9 +4,9 @@ import shutil
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
-from support import FEATURES, QUICK, write_csv
+from support import FEATURES, QUICK, small_city, tractwise, write_csv
 
-from tractwise.api import backtest
+from tractwise.api import Backtest, backtest
 from tractwise.report import findings
 
 
@@ -58,6 +58,27 @@ def test_every_scored_sale_is_in_each_table_of_errors(result, page):
     for title in ("Errors by tract activity", "Errors by price", "Coverage"):
         card = page.locator(".card", has=page.get_by_role("heading", name=title))
         assert sum(map(int, card.locator("td:nth-child(2)").all_inner_texts())) == scored
+
+
+def test_a_history_too_short_to_score_still_gets_its_report(tmp_path, visit):
+    bare = {"tract": "only", "market": "=a", "latitude": None, "longitude": None, "zip": None}
+    sales = [each.model_copy(update=bare) for each in small_city(months=3, delayed=False)]
+    path = write_csv(tmp_path / "sales.csv", [*sales, *small_city(months=5)])
+    backtest(path, settings={"model": QUICK}, out=tmp_path)
+    page = visit((tmp_path / "report.html").as_uri())
+    expect(page.locator("#area-title")).to_have_text(["Market =a", "Market town"])
+    expect(page.locator(".verdict").first).to_contain_text("too short to score")
+    expect(page.locator(".tracts td button")).to_have_text(["only"])
+
+
+def test_a_baseline_is_scored_and_reported_under_its_own_name(result, town, tmp_path, visit):
+    flags = "--method", "case-shiller", "--map", town.map, "--out", tmp_path
+    tractwise("backtest", result.folder / "sales.csv", *flags)
+    ours, theirs = result.summary, Backtest(tmp_path).summary
+    assert (theirs["used"], theirs["withdrawals"]) == (ours["used"] + ours["weighted_down"], 0)
+    page = visit((tmp_path / "report.html").as_uri())
+    expect(page.locator(".verdict .ours td").first).to_have_text("case-shiller")
+    expect(page.locator(".shapes path")).to_have_count(10)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,14 @@
+import httpx
 import pytest
 import schemathesis
 from hypothesis import HealthCheck, given, settings
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import response_schema_conformance, status_code_conformance
-from support import final_view, sale
+from support import SteppedDaemon, final_view, sale
 
 from tractwise.stream.appraiser import Appraiser, Home
+from tractwise.stream.macro.messages import MacroValue
+from tractwise.stream.months import month_label
 
 FIGURES = "value", "lower", "upper", "sales", "revision", "typical_price", "as_of"
 KEY = "market", "level", "area", "period"
@@ -72,6 +75,17 @@ def test_markets_areas_and_forecasts_are_listed(daemon, client):
     assert tracts == [f"T{number:04d}" for number in range(1, 11)]
     sent = {line["horizon"]: line for line in daemon.lines("forecasts") if line["area"] == "T0002"}
     assert items(client, "/v1/forecasts", area="T0002") == [sent[1], sent[3], sent[12]]
+
+
+def test_a_series_targets_forecasts_are_had_by_its_name(tmp_path):
+    forecast = {"targets": {"rates": {"value": "rate"}}, "horizons": [1]}
+    months = range(12 * 2005, 12 * 2012)
+    with (
+        SteppedDaemon(tmp_path, forecast=forecast) as daemon,
+        httpx.Client(base_url=daemon.http.url, trust_env=False, timeout=None) as client,
+    ):
+        daemon.feed([MacroValue(series="rate", period=month_label(m), value=m % 7) for m in months])
+        assert items(client, "/v1/forecasts", market="rates") == [daemon.lines("forecasts")[-1]]
 
 
 def test_a_home_is_valued(daemon, client):
