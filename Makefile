@@ -1,7 +1,8 @@
 PYTHON ?= python3
+SHARED ?= ../shared
 BIN := .venv/bin
 
-.PHONY: install demo test lint kafka
+.PHONY: install demo test lint kafka accuracy
 
 install: .venv/installed
 
@@ -27,4 +28,7 @@ lint: .venv/installed-dev
 	$(BIN)/pyright
 
 kafka:
-	$(PYTHON) ops/broker.py
+	$(PYTHON) ops/broker.py $(KAFKA_FLAGS)
+
+accuracy: install
+	$(BIN)/python benchmarks/accuracy.py $(SHARED)

@@ -31,7 +31,10 @@ def check(
         bool, Option("--print", help="Write the rows as canonical CSV, before screening.")
     ] = False,
 ) -> None:
-    """Say how a file of sales is read, and what would be rejected and why."""
+    """Say how a file of sales is read, and what would be rejected and why.
+
+    Example: tractwise check sales.csv --column tract=Ward
+    """
     from ..stream.files.sales import SalesFile
     from ..stream.files.summary import summarise
 

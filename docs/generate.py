@@ -1,0 +1,66 @@
+"""Writes the pages that follow from the code. A test keeps them fresh."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from tractwise.stream.macro.messages import Forecast, MacroValue
+from tractwise.stream.messages import Sale, Withdrawal
+from tractwise.stream.settings import Settings
+from tractwise.stream.updates import IndexUpdate, Rejection
+
+DOCS = Path(__file__).parent
+INCOMING = {"sale": Sale, "withdrawal": Withdrawal, "macro-value": MacroValue}
+OUTGOING = {"index-update": IndexUpdate, "forecast": Forecast, "rejection": Rejection}
+
+INTRODUCTION = """# Configuration
+
+Every command takes `--config FILE.toml`. Flags beat environment variables, which beat the file.
+`port` is `TRACTWISE_PORT` in the environment, and `lockstep` under `[refit]` is
+`TRACTWISE_REFIT__LOCKSTEP`. Relative paths count from the working directory. An unknown or bad
+setting stops a command at its start, by name.
+
+```toml
+features = ["living_sqft", "beds", "use_type"]
+kafka = "127.0.0.1:9092"
+
+[index]
+base_start = "2015-01"
+```
+
+`python docs/generate.py` writes this page from the code.
+"""
+
+
+def _tables(section: BaseModel, title: str) -> Iterator[str]:
+    yield f"\n## {title}\n\n| Setting | Default | Meaning |\n|---|---|---|\n"
+    defaults = section.model_dump(mode="json")
+    nested = {name: value for name, value in section if isinstance(value, BaseModel)}
+    for name, field in type(section).model_fields.items():
+        if name not in nested:
+            default = (
+                "none" if defaults[name] in (None, [], {}) else f"`{json.dumps(defaults[name])}`"
+            )
+            yield f"| `{name}` | {default} | {field.description} |\n"
+    for name, value in nested.items():
+        yield from _tables(value, f"[{name}]")
+
+
+def pages() -> dict[Path, str]:
+    schemas = {name: model.model_json_schema() for name, model in INCOMING.items()}
+    schemas |= {
+        name: model.model_json_schema(mode="serialization") for name, model in OUTGOING.items()
+    }
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return {DOCS / "configuration.md": INTRODUCTION + "".join(_tables(Settings(), "Top level"))} | {
+        DOCS / "schemas" / f"{name}.v1.json": json.dumps(dialect | schema, indent=2) + "\n"
+        for name, schema in schemas.items()
+    }
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, encoding="utf-8")

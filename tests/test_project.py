@@ -1,0 +1,108 @@
+"""The layout, the package as it is installed, and the docs."""
+
+import ast
+import importlib.util
+import json
+import os
+import re
+import runpy
+import subprocess
+import sys
+import sysconfig
+import tomllib
+
+import jsonschema
+import pytest
+from support import FEATURE_FLAG, QUICK_ENV, ROOT, SteppedDaemon, sale, small_city, write_csv
+
+from tractwise.stream.messages import encode_event
+
+LAYERS = ["models", "state", "report", "stream", "api", "cli"]
+
+
+def sources():
+    return [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+
+
+def package_of(path):
+    return ".".join(["tractwise", *path.relative_to(ROOT).parts[:-1]])
+
+
+def test_a_folder_imports_only_those_before_it():
+    crossings = set()
+    for path in sources():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                name = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), package_of(path)
+                )
+                if name.startswith("tractwise."):
+                    crossings.add((path.relative_to(ROOT).parts[0], name.split(".")[1]))
+    assert ("stream", "models") in crossings
+    assert [pair for pair in crossings if LAYERS.index(pair[0]) < LAYERS.index(pair[1])] == []
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == set(map(package_of, sources()))
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_installed_outside_the_checkout_it_runs_a_backtest_and_the_demo(tmp_path, origin):
+    source = f"git+{ROOT.as_uri()}"
+    if origin == "wheel":
+        subprocess.run(["git", "clone", "-q", ROOT, tmp_path / "clone"], check=True)
+        subprocess.run(
+            [sys.executable, "-m", "build", "-o", tmp_path, tmp_path / "clone"], check=True
+        )
+        [source] = tmp_path.glob("*.whl")
+    site = tmp_path / "site"
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source],
+        check=True,
+    )
+
+    # -S hides the editable install, and leaves its dependencies to be found by path.
+    env = (
+        os.environ
+        | QUICK_ENV
+        | {"PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("purelib")])}
+    )
+
+    def run(*arguments):
+        command = [sys.executable, "-S", site / "bin" / "tractwise", *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
+
+    run("backtest", write_csv(tmp_path / "sales.csv", small_city()), *FEATURE_FLAG, "--out", "out")
+    assert "town" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert len(re.findall(r"^20\d\d-\d\d ", run("demo", "--months", "2"), re.M)) == 3
+    assert list(site.rglob("kalman*.nbi")), "it ran from somewhere else"
+
+
+def test_the_generated_pages_are_up_to_date():
+    for path, text in runpy.run_path(ROOT / "docs" / "generate.py")["pages"]().items():
+        assert path.read_text(encoding="utf-8") == text, "run python docs/generate.py"
+
+
+def test_real_messages_fit_their_schemas(tmp_path):
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.feed([*small_city()[:300], sale(price=1)])
+        messages = {
+            "sale": json.loads(encode_event(small_city()[0])),
+            "index-update": daemon.lines()[-1],
+            "forecast": daemon.lines("forecasts")[0],
+            "rejection": daemon.lines("rejected")[0],
+        }
+    for name, message in messages.items():
+        schema = json.loads((ROOT / "docs" / "schemas" / f"{name}.v1.json").read_text())
+        jsonschema.validate(message, schema)
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate(message | {"schema_version": 2}, schema)
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    pages, readme = list((ROOT / "docs").glob("*.md")), ROOT / "README.md"
+    for page in (readme, *pages):
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []
