@@ -155,7 +155,7 @@ class Daemon:
             if assignment is None:
                 return False
             if assignment.number != self._rebalance:
-                self._rebalance, partitions = assignment.number, self.group.partition_count()
+                self._rebalance, partitions = assignment.number, self.group.partition_count
                 count = self.patiently(lambda: self.store.share_count(partitions))
                 if partitions < count:
                     raise TractwiseError(

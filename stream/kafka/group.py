@@ -38,7 +38,7 @@ class Membership(ConsumerRebalanceListener):
         self.consumer: KafkaConsumer | None = None
         self.problem: str | None = None
         self._assignment: Assignment | None = None
-        self._rebalances = 0
+        self.partition_count = self._rebalances = 0
         self._retry_after = 0.0
 
     def on_partitions_revoked(self, revoked: Any) -> None:
@@ -55,6 +55,10 @@ class Membership(ConsumerRebalanceListener):
             return None
         try:
             consumer = self.consumer or self._join()
+            # Before joining too: a member that deals without knowing the topic deals out nothing.
+            self.partition_count = len(consumer.partitions_for_topic(self.settings.topics.sales))
+            if not self.partition_count:
+                raise KafkaError(f"topic {self.settings.topics.sales} is not available")
             consumer.poll(0 if self._assignment else JOIN_POLL_MS, max_records=1)
             consumer.pause(*consumer.assignment())
             self.problem = None
@@ -79,11 +83,6 @@ class Membership(ConsumerRebalanceListener):
         )
         self.consumer.subscribe([topics.sales], listener=self)
         return self.consumer
-
-    def partition_count(self) -> int:
-        """Of the sales topic; to be asked while there is an assignment."""
-        assert self.consumer is not None
-        return len(self.consumer.partitions_for_topic(self.settings.topics.sales))
 
     def unsettled(self) -> str | None:
         return self.problem or (None if self._assignment else "the group is dealing out markets")

@@ -25,6 +25,35 @@ class BrokerError(TractwiseError):
     """Trying again would not help."""
 
 
+class _LoginWatch(logging.Filter):
+    """kafka-python logs a refused login and tries again; all that it raises is a timeout."""
+
+    REFUSALS = errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._refusal: Exception | None = None
+
+    def start(self) -> None:
+        logger = logging.getLogger("kafka.net.manager")
+        logger.setLevel(logging.WARNING)
+        logger.addFilter(self)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        for argument in record.args or ():
+            if isinstance(argument, self.REFUSALS):
+                self._refusal = argument
+        return logging.getLogger("kafka").isEnabledFor(record.levelno)
+
+    def was_refused(self, error: Exception) -> bool:
+        """Since this was last asked."""
+        refusal, self._refusal = self._refusal, None
+        return refusal is not None or isinstance(error, self.REFUSALS)
+
+
+_logins = _LoginWatch()
+
+
 def _tls_context(broker: BrokerSettings) -> ssl.SSLContext:
     def refuse_password() -> str:  # OpenSSL would ask on the terminal.
         raise BadSetting("bad setting broker.key_file: the key is encrypted; give it unencrypted")
@@ -45,6 +74,7 @@ def security_options(broker: BrokerSettings) -> dict[str, Any]:
     if broker.tls:
         options["ssl_context"] = _tls_context(broker)
     if broker.password is not None:
+        _logins.start()
         options |= {
             "security_protocol": f"SASL_{options['security_protocol']}",
             "sasl_mechanism": broker.mechanism,
@@ -70,7 +100,7 @@ def _distrust(server: str, broker: BrokerSettings) -> str | None:
 def diagnose(error: errors.KafkaError, settings: Settings) -> str:
     """What is wrong, if it may pass. Raises `BrokerError` if it will not."""
     broker, kafka = settings.broker, f"Kafka at {settings.kafka}"
-    if isinstance(error, errors.SaslAuthenticationFailedError):
+    if _logins.was_refused(error):
         raise BrokerError(
             f"{kafka} refused the login of {broker.username!r}: check broker.username, "
             f"broker.password and broker.mechanism ({broker.mechanism})"

@@ -6,7 +6,7 @@
 import logging
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer
@@ -38,6 +38,13 @@ def _name(partition: TopicPartition) -> str:
     return f"{partition.topic}:{partition.partition}"
 
 
+def _bounds(ask: Callable[..., Any], partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
+    try:
+        return ask(partitions, CONNECT_MS)
+    except KeyError as error:  # kafka-python's answer when only some partitions have a leader
+        raise KafkaError(f"{_name(error.args[0])} has no leader") from None
+
+
 class KafkaSource:
     """Reads the partitions that it is given. Offsets committed to Kafka only serve lag monitors."""
 
@@ -54,9 +61,9 @@ class KafkaSource:
 
     def follow(self, allotment: Allotment) -> None:
         """Read these partitions from now on, starting from the stored offsets."""
-        self._allotment, self._positions, self._ends, self._survey_after = allotment, {}, {}, 0.0
+        self.close()  # with whatever it has fetched ahead
+        self._allotment, self._ends, self._survey_after = allotment, {}, 0.0
         if not allotment.shares:
-            self.close()
             self.problem = None
 
     def poll(self, offsets: Mapping[str, int]) -> Batch[Event | MacroValue]:
@@ -87,7 +94,7 @@ class KafkaSource:
                 if self._allotment.reads(number, is_macro=partition.topic == names.macro):
                     self._check_identity(partition, str(topic.get("topic_id")), offsets, batch)
                     partitions.append(partition)
-        ends = consumer.end_offsets(partitions, CONNECT_MS)
+        ends = _bounds(consumer.end_offsets, partitions)
         if ends.keys() != self._positions.keys():
             self._seek(consumer, ends, {**offsets, **batch.offsets}, batch)
         if self.problem:
@@ -133,7 +140,7 @@ class KafkaSource:
         batch: Batch[Any],
     ) -> None:
         consumer.assign(list(ends))
-        for partition, first in consumer.beginning_offsets(list(ends), CONNECT_MS).items():
+        for partition, first in _bounds(consumer.beginning_offsets, list(ends)).items():
             position = offsets.get(_name(partition), first)
             if not first <= position <= ends[partition]:
                 held = f"{first} to {ends[partition]}"

@@ -1,0 +1,52 @@
+import contextlib
+from importlib.util import find_spec
+
+import pytest
+from kills import Feed
+from postgres import Postgres, programs
+from support import SteppedDaemon, unavailable
+
+from tractwise.stream.settings import Settings
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    if programs() is None or find_spec("psycopg") is None:
+        unavailable("PostgreSQL's server and psycopg are needed")
+    server = Postgres()
+    try:
+        server.start()
+        yield server
+    finally:
+        server.remove()
+
+
+@pytest.fixture
+def database(postgres):
+    """The URL of an empty one."""
+    return postgres.new_database()
+
+
+@pytest.fixture
+def on_kafka(broker, topics):
+    """The settings for this test's own topics."""
+    names = {name: topic for name, topic in vars(topics).items() if name != "env"}
+    return {"kafka": broker.address, "topics": names}
+
+
+@pytest.fixture
+def feed(on_kafka):
+    return Feed(Settings.model_validate(on_kafka))
+
+
+@pytest.fixture
+def mortal():
+    """A daemon that ends as in a crash: it publishes, commits and delivers nothing more."""
+
+    @contextlib.contextmanager
+    def started(state, **settings):
+        daemon = SteppedDaemon(state, **settings)
+        with daemon._resources, contextlib.closing(daemon.courier.sink):
+            yield daemon
+
+    return started
