@@ -1,0 +1,228 @@
+"""The daemon on a real broker: how many sales it takes, and how soon a sale shows."""
+
+import contextlib
+import itertools
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+from broker import Broker, missing_tools
+from harness import Comparison, Costs, Stopwatch, Unavailable, in_turns, require, trial
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from support import FEATURE_FLAG, PATIENCE, DaemonProcess, SteppedDaemon, final_view, read_topic
+
+from tractwise.models.simulation import CityPlan, simulate_city
+from tractwise.state.store import Store
+from tractwise.stream.daemon import wall_time
+from tractwise.stream.kafka.clients import Message, ensure_topics, open_producer, send_all
+from tractwise.stream.ledger import known_month
+from tractwise.stream.messages import Sale, decode_object, encode_event, parse_event
+from tractwise.stream.months import month_label
+from tractwise.stream.refits import Refits
+from tractwise.stream.settings import Settings, load_settings
+from tractwise.stream.simulation import city_sales
+from tractwise.stream.updates import message_key
+
+# A city of Seattle's size, of which the daemon has seen the first years.
+PLAN = CityPlan(tracts=121, months=48, first_month=12 * 2010, sales_rate=4.25, clusters=12)
+SEEN_MONTHS, BURST, SALES_PER_SECOND, ROUNDS = 36, 30_000, 20, 2
+OPEN_MONTH = PLAN.first_month + SEEN_MONTHS - 1
+
+
+class Stage(NamedTuple):
+    folder: Path
+    kafka: str
+    state: Path  # with a model in service
+    later: list[Sale]  # the rest of the city's history
+
+    def copy_of_state(self) -> Path:
+        return shutil.copytree(self.state, Path(tempfile.mkdtemp(dir=self.folder), "state"))
+
+
+@contextlib.contextmanager
+def _staged() -> Iterator[Stage]:
+    if missing := missing_tools():
+        raise Unavailable(f"Kafka needs Java 17+ and Maven; not found: {', '.join(missing)}")
+    sales = list(city_sales(simulate_city(PLAN, seed=1), "town", seed=1))
+    seen = sum(known_month(sale) <= OPEN_MONTH for sale in sales)
+    with tempfile.TemporaryDirectory() as scratch:
+        state, broker = Path(scratch, "state"), Broker(Path(scratch, "kafka"))
+
+        def prime(_: Stopwatch) -> None:
+            with SteppedDaemon(state, model={}) as daemon:
+                daemon.feed(sales[:seen])
+            for path in state.glob("*.jsonl"):
+                path.unlink()
+
+        trial(prime)
+        broker.start()
+        try:
+            yield Stage(Path(scratch), broker.address, state, sales[seen:])
+        finally:
+            broker.stop()
+
+
+def _of_open_month(sales: Sequence[Sale]) -> Iterator[Sale]:
+    """Endless sales of further homes like these, all in the month that is open."""
+    year, month = divmod(OPEN_MONTH, 12)
+    for number, sale in enumerate(itertools.cycle(sales)):
+        date = sale.date.replace(year, month + 1)
+        fresh = {"sale_id": f"N{number}", "property_id": f"N{number}", "recorded_at": None}
+        yield sale.model_copy(update=fresh | {"date": date, "price": sale.price + number / 100})
+
+
+def _drain(stage: Stage, work: str, topic: str, sales: list[Sale]) -> Comparison:
+    settings = load_settings(kafka=stage.kafka, topics={"sales": topic})
+    ensure_topics(settings)
+    with contextlib.closing(open_producer(settings)) as producer:
+        send_all(producer, (Message(topic, "town", encode_event(sale)) for sale in sales))
+    last_period = month_label(max(map(known_month, sales)))
+
+    def ours(watch: Stopwatch) -> tuple[int, int, bool]:
+        """The sales stored, the updates sent, and whether the last of those is up to date."""
+        topics = {"sales": topic, "index": f"index-{time.monotonic_ns()}"}
+        given = {"kafka": stage.kafka, "topics": topics, "model": {}, "publish_seconds": 1}
+        ensure_topics(load_settings(**given))
+        # Refits belong to other processes, and have their own rows.
+        with SteppedDaemon(stage.copy_of_state(), Refits(PATIENCE, slots=0), **given) as daemon:
+            sources, daemon.sources = daemon.sources, []
+            daemon.settle()  # It loads the market.
+            daemon.sources, engine = sources, daemon.service.keepers["town"].engine
+            before = daemon.market().sales
+            with watch:
+                while len(engine.ledger) < before + len(sales):
+                    daemon.turn(wall_time())
+                    while daemon.courier.deliver():
+                        pass
+                daemon.sources = []
+                daemon.settle()
+            status = daemon.market()
+        updates = read_topic(stage.kafka, topics["index"])
+        latest = final_view(updates)["town", "market", "town", last_period]
+        is_current = latest["value"] == status.index and not status.account.waiting
+        return status.sales - before, len(updates), is_current
+
+    def peer(watch: Stopwatch) -> int:
+        with contextlib.closing(KafkaConsumer(bootstrap_servers=stage.kafka)) as consumer:
+            consumer.assign([TopicPartition(topic, p) for p in range(settings.topics.partitions)])
+            consumer.seek_to_beginning()
+            valid = 0
+            with watch:
+                while valid < len(sales):
+                    for records in consumer.poll(50, 20_000).values():
+                        for record in records:
+                            valid += isinstance(parse_event(decode_object(record.value)), Sale)
+        return valid
+
+    mine, theirs = in_turns(ours, peer, rounds=ROUNDS)
+    stored, updates, _ = mine[0].answer
+    rates = [len(sales) / np.median([each.wall for each in side]) for side in (mine, theirs)]
+    finding = require(
+        all(each.answer[0] == theirs[0].answer and each.answer[2] for each in mine),
+        f"{stored:,} sales stored of {theirs[0].answer:,} valid, and {updates:,} updates sent; "
+        f"by the wall clock {rates[0]:,.0f} sales a second, beside {rates[1]:,.0f}",
+    )
+    costs = Costs.of(mine, len(sales)), Costs.of(theirs, len(sales))
+    return Comparison(f"{work}, beside a loop that only validates", *costs, finding, at_least=0.5)
+
+
+def throughput(_: Path) -> Iterator[Comparison]:
+    with _staged() as stage:
+        burst = list(itertools.islice(_of_open_month(stage.later), BURST))
+        yield _drain(stage, "A sale from Kafka in a burst within one month", "burst", burst)
+        work = f"A sale from Kafka in a backlog that closes {PLAN.months - SEEN_MONTHS} months"
+        yield _drain(stage, work, "backlog", stage.later)
+
+
+class Probe:
+    """Sends sales at a steady rate, and watches the market's count of them rise in its updates."""
+
+    def __init__(self, settings: Settings, daemon: DaemonProcess, sales: Iterator[Sale]) -> None:
+        self.topic, self.daemon, self.sales = settings.topics.sales, daemon, sales
+        self.producer = KafkaProducer(bootstrap_servers=settings.kafka)
+        self.consumer = KafkaConsumer(bootstrap_servers=settings.kafka)
+        self.consumer.assign([TopicPartition(settings.topics.index, 0)])
+        self.consumer.seek_to_beginning()
+        self.key = message_key("town", "market", "town", month_label(OPEN_MONTH)).encode()
+        self.counted = 0
+        self._send()
+        while not self.counted:
+            self._listen()
+
+    def close(self) -> None:
+        self.producer.close()
+        self.consumer.close()
+
+    def _send(self) -> None:
+        self.producer.send(self.topic, encode_event(next(self.sales)).encode(), b"town")
+
+    def _listen(self) -> None:
+        for records in self.consumer.poll(10, 10_000).values():
+            for record in records:
+                if record.key == self.key:
+                    self.counted = json.loads(record.value)["sales"]
+
+    def refits(self) -> int:
+        return sum(self.daemon.status()["markets"][0]["refits"].values())
+
+    def delays(self, count: int | None) -> list[float]:
+        """Of `count` sales; without one, of those sent until a refit has been swapped in."""
+        began, base, refits = time.monotonic(), self.counted, self.refits()
+        sent, delays = 0, []
+        while len(delays) != count:
+            require(time.monotonic() < began + PATIENCE, "a sale never showed in an update")
+            # A sale's delay runs from when it was due, even if this loop sent it late.
+            while sent != count and time.monotonic() >= began + sent / SALES_PER_SECOND:
+                self._send()
+                sent += 1
+                if sent % SALES_PER_SECOND == 0 and self.refits() > refits:
+                    count = count or sent
+            self._listen()
+            elapsed, shown = time.monotonic() - began, range(len(delays), self.counted - base)
+            require(self.counted - base <= sent, "an update counts a sale that was not sent")
+            delays += [elapsed - number / SALES_PER_SECOND for number in shown]
+        return delays
+
+
+def _resident(processes: list[psutil.Process]) -> float:
+    return sum(process.memory_info().rss for process in processes) / 1e6
+
+
+def latency(_: Path) -> list[Comparison]:
+    with _staged() as stage:
+        settings, state = load_settings(kafka=stage.kafka), stage.copy_of_state()
+        ensure_topics(settings)
+        # The default of a second between revisions would hide the difference.
+        flags, env = [*FEATURE_FLAG, "--kafka", stage.kafka], {"TRACTWISE_PUBLISH_SECONDS": "0"}
+        with (
+            DaemonProcess(state, *flags, env=env) as daemon,
+            contextlib.closing(Probe(settings, daemon, _of_open_month(stage.later))) as probe,
+            contextlib.closing(Store(state)) as store,
+        ):
+            busy, quiet, refits = [], [], probe.refits()
+            for _ in range(ROUNDS):
+                store.ask("town", "refit")
+                busy.append(probe.delays(None))
+                quiet.append(probe.delays(len(busy[-1])))
+            process = psutil.Process(daemon.process.pid)
+            memory = _resident([process, *process.children()]), _resident([process])
+            refits = probe.refits() - refits
+            daemon.stop()
+    medians = [np.median(np.concatenate(side)) for side in (busy, quiet)]
+    finding = require(
+        refits == ROUNDS,
+        f"{refits} refits; all {sum(map(len, busy)):,} sales of each side showed, with medians of "
+        f"{medians[0]:.2f} s and {medians[1]:.2f} s; wall time, and memory at the end",
+    )
+    costs = (
+        Costs([float(np.quantile(delays, 0.99)) for delays in side], size)
+        for side, size in zip((busy, quiet), memory, strict=True)
+    )
+    work = "99th percentile from sale to update during a refit and its swap, beside none"
+    return [Comparison(work, *costs, finding, at_most=2)]

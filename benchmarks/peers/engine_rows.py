@@ -1,0 +1,171 @@
+"""The engine with its parameters fixed: a tick, and a run of monthly vintages."""
+
+import itertools
+import sys
+import types
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import Comparison, Costs, Side, Stopwatch, in_turns, require
+from seattle import seattle_sales
+
+from tractwise.models.arrays import Floats
+from tractwise.models.repeat_sales import consecutive
+from tractwise.models.simulation import FEATURES, CityPlan, simulate_city
+from tractwise.stream.engine import Engine
+from tractwise.stream.history import read_history
+from tractwise.stream.ledger import known_month
+from tractwise.stream.markets import Markets
+from tractwise.stream.messages import Event
+from tractwise.stream.months import month_of, parse_month
+from tractwise.stream.settings import Settings, load_settings
+from tractwise.stream.simulation import city_sales
+from tractwise.stream.tracker import Tracker
+from tractwise.stream.versions import refit
+
+TRACTS, TICKS, SALES_PER_TICK = 121, 20, 10
+FIRST_VINTAGE = 36  # months of sales; Seattle has 84
+SEATTLE_CONFIG = Path(__file__).resolve().parents[2] / "examples" / "seattle.toml"
+
+
+def fitted_engine(settings: Settings, market: str, events: Iterable[Event]) -> Engine:
+    """An engine that has taken these events, fitted its closed months and published."""
+    engine = Markets(settings.of_markets()).engine(market)
+    for event in events:
+        engine.add(event)
+    while (month := engine.next_month()) is not None:
+        engine.open(month)
+    months = engine.closed_sales()
+    assert months is not None
+    engine.swap(refit(engine.snapshot(months, 1, settings.refit.tolerance)).version)
+    engine.refresh()
+    engine.publish()
+    return engine
+
+
+def _ticking(years: int) -> Side:
+    # The fit is not timed, so its chains are short.
+    settings = load_settings(features=FEATURES, model={"sweeps": 20})
+    city = simulate_city(CityPlan(TRACTS, 12 * years, 12 * (2021 - years), clusters=12), seed=1)
+    sales = list(city_sales(city, "town", seed=1))
+    held = TICKS * SALES_PER_TICK
+    engine = fitted_engine(settings, "town", sales[:-held])
+
+    def run(watch: Stopwatch) -> tuple[int, float]:
+        """The updates published, and how far the result is from filtering all history afresh."""
+        updates = 0
+        for batch in np.split(np.arange(-held, 0), TICKS):
+            with watch:
+                for row in batch:
+                    engine.add(sales[row])
+                engine.refresh()
+                updates += len(engine.publish().updates)
+        latest = engine.latest
+        assert latest is not None
+        tracker = Tracker("town", engine.ledger, latest.version, settings.index)
+        ticked = latest.paths.areas.based
+        afresh = tracker.estimate(latest.as_of, latest.as_of - 1).paths.areas.based
+        return updates, float(np.abs(ticked - afresh[-len(ticked) :]).max())
+
+    return run
+
+
+def tick(_: Path) -> list[Comparison]:
+    long, short = in_turns(_ticking(20), _ticking(3), rounds=5)
+    updates, gaps = zip(long[0].answer, short[0].answer, strict=True)
+    finding = require(
+        max(gaps) < 1e-9 and min(updates) > 0,
+        f"{updates[0] // TICKS:,} and {updates[1] // TICKS:,} updates a tick; "
+        f"both within {max(gaps):.0e} of filtering all history afresh",
+    )
+    work = f"A tick of {SALES_PER_TICK} sales in {TRACTS} tracts: 20 years of history, beside 3"
+    return [Comparison(work, Costs.of(long, TICKS), Costs.of(short, TICKS), finding, at_most=1.5)]
+
+
+def _hedonic_index() -> type:
+    """hpipy's own class, without the package's `__init__`, which imports PyTorch for others."""
+    if (spec := find_spec("hpipy")) is None:
+        raise ModuleNotFoundError(name="hpipy")
+    package = sys.modules["hpipy"] = types.ModuleType("hpipy")
+    package.__path__ = list(spec.submodule_search_locations or ())
+    from hpipy.price_index import HedonicIndex
+
+    return HedonicIndex
+
+
+def vintages(data: Path) -> list[Comparison]:
+    path, hedonic_index = seattle_sales(data), _hedonic_index()
+    settings = load_settings(SEATTLE_CONFIG)
+    events = [each.arrival.event for each in read_history([path], settings).arrivals]
+    by_month = [list(own) for _, own in itertools.groupby(events, known_month)]
+    origin, months = known_month(events[0]), len(by_month)
+    engine = fitted_engine(settings, "seattle", itertools.chain(*by_month[:FIRST_VINTAGE]))
+
+    table = pd.read_csv(path, parse_dates=["date"], dtype={"tract": str, "property_id": str})
+    table[["living_sqft", "lot_sqft"]] = np.log(table[["living_sqft", "lot_sqft"]])
+    table["use_type"] = (table["use_type"] == "townhouse").astype(int)
+    tract, names = pd.factorize(table["tract"])
+    position = {name: place for place, name in enumerate(names)}
+
+    def ours(watch: Stopwatch) -> Floats:
+        """The index by vintage, tract and month; the market's where a tract has none yet."""
+        held = np.full((len(names) + 1, months), np.nan)
+        for (level, area), figures in engine.board.figures.items():
+            for month, each in figures.items() if level in ("tract", "market") else ():
+                held[position.get(area, -1), month - origin] = each.value
+        found = []
+        for month in range(FIRST_VINTAGE - 1, months):
+            with watch:
+                for event in by_month[month]:
+                    engine.add(event)
+                engine.open(origin + month + 1)
+                updates = engine.publish().updates
+            for each in updates:
+                if each.level in ("tract", "market"):
+                    held[position.get(each.area, -1), parse_month(each.period) - origin] = (
+                        each.value
+                    )
+            found.append(np.where(np.isnan(held[:-1]), held[-1], held[:-1]))
+        return np.array(found)
+
+    whole = hedonic_index.create_index(
+        table,
+        date="date",
+        price="price",
+        prop_id="property_id",
+        trans_id="sale_id",
+        periodicity="M",
+        dep_var="price",
+        ind_var=list(settings.features),
+    )
+
+    def peer(watch: Stopwatch) -> Floats:
+        with watch:
+            series = whole.create_series(train_period=FIRST_VINTAGE).hpis
+        found = np.full((len(series), 1, months), np.nan)
+        for vintage, index in zip(found, series, strict=True):
+            vintage[0, : len(index.value)] = index.value
+        return found.repeat(len(names), axis=1)
+
+    month = np.array([month_of(day) for day in table["date"]]) - origin
+    earlier, later = consecutive(pd.factorize(table["property_id"])[0], month)
+    earlier, later = (rows[month[later] >= FIRST_VINTAGE] for rows in (earlier, later))
+    log_price = np.log(table["price"].to_numpy())
+
+    def pair_error(index: Floats) -> float:
+        """Of a resale, from its last price and the vintage of the month before."""
+        known = month[later] - FIRST_VINTAGE, tract[later]
+        growth = np.log(index[*known, month[later] - 1] / index[*known, month[earlier]])
+        return float(np.median(np.abs(log_price[later] - log_price[earlier] - growth)))
+
+    mine, theirs = in_turns(ours, peer, rounds=2)
+    error, peer_error = pair_error(mine[0].answer), pair_error(theirs[0].answer)
+    finding = require(
+        error <= peer_error and mine[0].answer.shape == theirs[0].answer.shape,
+        f"median error on the next month's resales {error:.4f}; hpipy's {peer_error:.4f}",
+    )
+    work = f"{len(mine[0].answer)} vintages of {len(names)} tracts, beside hpipy's of the one city"
+    return [Comparison(work, Costs.of(mine), Costs.of(theirs), finding, at_least=3)]
