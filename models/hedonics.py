@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from .arrays import Floats, Ints, Texts
 from .robust import robust_scale, robust_weights
@@ -152,7 +152,10 @@ def regress(
     ridge = np.repeat([MONTH_SD**-2, TRACT_SD**-2], [months, tracts])
     prior = np.asarray(scipy.linalg.block_diag(penalty, np.diag(ridge)))
     centre = float(np.median(log_price))
-    residual, solution, weight = log_price - centre, np.zeros(len(prior)), ones
+    # Starting from each tract's median, a tract far dearer than the rest is not taken for typos.
+    medians = np.asarray(ndimage.median(log_price, tract, np.arange(tracts)))
+    residual = log_price - np.where(np.bincount(tract) >= SALES_PER_LEVEL, medians, centre)[tract]
+    solution, weight = np.zeros(len(prior)), ones
     for _ in range(REWEIGHTINGS):
         scale = robust_scale(residual)
         weight = robust_weights(residual / scale)

@@ -117,6 +117,13 @@ def test_a_homes_earlier_sale_lowers_the_noise_in_the_index():
     assert with_history.diagnostics["noise_sd"] < 0.98 * without.diagnostics["noise_sd"]
 
 
+def test_a_tract_thirty_times_dearer_than_the_rest_gets_its_level():
+    sales = simulate_city(CityPlan(tracts=20, months=24), 1).sales
+    dearer = sales._replace(log_price=sales.log_price + np.log(30) * (sales.homes.tract == "T0003"))
+    before, after = (fitted(each).model.filters.levels.mean for each in (sales, dearer))
+    assert (after - before)[2] - np.median(after - before) == pytest.approx(np.log(30), abs=0.05)
+
+
 def strip(sales, **columns):
     return sales._replace(homes=sales.homes._replace(**columns))
 
