@@ -76,8 +76,9 @@ def match(sold: Described, residual: Floats, weight: Floats, homes: Described) -
             months = (ours.month[:, None] - theirs.month).astype(np.float64)
             same = (ours.home[:, None] == theirs.home) & (theirs.home != "")
             usable = (months > 0) & ~same
-            unlike = cdist(ours.effects, theirs.effects)
-            kilometres = np.nan_to_num(cdist(ours.points, theirs.points), nan=unknown)
+            unlike = np.asarray(cdist(ours.effects, theirs.effects), np.float64)
+            kilometres = np.asarray(cdist(ours.points, theirs.points), np.float64)
+            kilometres[np.isnan(kilometres)] = unknown
             gaps = unlike, kilometres, np.maximum(months, 0)
             distance = np.where(usable, Comparables().distance(*gaps), np.inf)
             best = np.argsort(distance, axis=1, kind="stable")[:, :MATCHES]
@@ -96,7 +97,7 @@ def fit_comparables(
     centre = np.log(Comparables()[:4])
 
     def constrained(free: Floats) -> Comparables:
-        return Comparables(*np.exp(centre + 2 * free[:4]).tolist(), float(expit(free[4])))
+        return Comparables._make([*np.exp(centre + 2 * free[:4]).tolist(), float(expit(free[4]))])
 
     def cost(free: Floats, used: bool = True) -> float:
         effect, remains = constrained(free).predict(matches) if used else (0.0, 1.0)

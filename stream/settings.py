@@ -68,8 +68,9 @@ class ModelSettings(Section):
     submarkets: bool = Field(
         default=True, description="Learn submarkets, with their own hedonics and noise."
     )
-    home_history: bool = Field(
-        default=True, description="Let a home's last sale inform its valuation."
+    home_history: bool = Field(default=True, description="Let a home's last sale inform its next.")
+    comparables: bool = Field(
+        default=True, description="Let sales of like homes nearby inform a valuation."
     )
     chains: int = Field(
         default=2, ge=1, le=16, description="Chains of the cluster sampler, run in parallel."

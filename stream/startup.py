@@ -13,7 +13,7 @@ from ..state.lock import take_lock
 from ..state.store import Store
 from .batches import Source
 from .files.inbox import Inbox
-from .files.sales import read_sales
+from .files.sales import check_options, read_sales
 from .macro.reader import read_macro
 from .settings import BadSetting, Settings
 from .sinks import JsonLinesSink, Sink
@@ -63,9 +63,11 @@ def own_store(settings: Settings) -> Iterator[Store]:
 
 def connect(settings: Settings, accept_gap: bool, longest_turn: float) -> Connections:
     """Nothing is read or sent yet."""
+    check_options(settings.files)
     inbox = _folder("inbox", settings.inbox or settings.state / "inbox")
     read = functools.partial(read_sales, options=settings.files, features=settings.features)
-    sources: list[Source[Any]] = [Inbox(inbox / "macro", read_macro), Inbox(inbox, read)]
+    read_series = functools.partial(read_macro, options=settings.files)
+    sources: list[Source[Any]] = [Inbox(inbox / "macro", read_series), Inbox(inbox, read)]
     if settings.kafka is None:
         return Connections(inbox, sources, None, JsonLinesSink(settings.state))
     # Slow to import.

@@ -68,8 +68,9 @@ class Valuer:
         parts = market, own, features + submarket, location + nearby, history
         unknown_level = (tract == estimate.market) * model.filters.levels.variance
         variance = after_history * after_comparables * noise + areas.predicted_variance[row, tract]
-        ends = (end * np.sqrt(variance + unknown_level) for end in (0, *model.error_range))
-        return Valuations(*(np.exp(np.sum(parts, axis=0) + end) for end in ends), *parts)
+        log_price, spread = np.sum(parts, axis=0), np.sqrt(variance + unknown_level)
+        lower, upper = (np.exp(log_price + end * spread) for end in model.error_range)
+        return Valuations(np.exp(log_price), lower, upper, *parts)
 
     def _located(self, estimate: Estimate, columns: Sales) -> tuple[Sales, Ints]:
         """As the model takes them. A tract with no sales yet gets the market's position."""

@@ -35,7 +35,7 @@ def read_table(folder: Path, name: str) -> pd.DataFrame:
             labels = {
                 text: 12 * int(text[:4]) + int(text[5:]) - 1 for text in table[label].unique()
             }
-            table[number] = table[label].map(labels).astype("int64")
+            table[number] = table[label].map(labels.get).astype("int64")
     return table
 
 
@@ -124,7 +124,7 @@ def _tract_median_error(sales: pd.DataFrame, start: int) -> float | None:
 def score_market(
     sales: pd.DataFrame, valuations: pd.DataFrame, index: pd.DataFrame, forecasts: pd.DataFrame
 ) -> dict[str, Any]:
-    first, last = int(index["known"].min()), int(index["known"].max())
+    first, last = min(index["known"].tolist()), max(index["known"].tolist())
     start = first + 1 + min(WARM_UP_MONTHS, (last - first) // 2)
     valued = valuations.loc[valuations["month"] >= start]
     columns = (

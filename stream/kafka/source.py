@@ -16,7 +16,7 @@ from kafka.structs import OffsetAndMetadata, TopicPartition
 from ..allotment import Allotment
 from ..batches import Arrival, Batch, Reject
 from ..macro.messages import MacroValue, parse_macro
-from ..messages import BadInput, Event, decode_object, parse_event
+from ..messages import BadInput, Event, decode_object, parse_event, printable
 from ..settings import Settings
 from .clients import CONNECT_MS, create_topics, open_admin, open_consumer
 from .group import Membership
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 BATCH_MESSAGES, BATCH_SECONDS = 20_000, 0.5
 # How often the broker is asked for its partitions and end offsets.
 SURVEY_SECONDS = 3
-KEPT_CONTENT_BYTES = 10_000
+KEPT_CONTENT_CHARS = 10_000
 WAY_ON = (
     "Start once with --accept-gap to go on from the oldest message that the topic has, and send "
     "the missing sales again; those already counted do no harm."
@@ -184,18 +184,8 @@ class KafkaSource:
                     Arrival(source, record.offset, parse(decode_object(record.value)))
                 )
             except BadInput as error:
-                content = (record.value or b"")[:KEPT_CONTENT_BYTES].decode(
-                    errors="backslashreplace"
-                )
-                batch.rejects.append(
-                    Reject(
-                        source,
-                        record.offset,
-                        error.code,
-                        str(error),
-                        content.replace("\0", "\\x00"),
-                    )
-                )
+                content = printable(record.value or b"", KEPT_CONTENT_CHARS)
+                batch.rejects.append(Reject(source, record.offset, error.code, str(error), content))
         self._positions[partition] = batch.offsets[source] = records[-1].offset + 1
 
     def acknowledge(self, batch: Batch[Any]) -> None:
