@@ -16,8 +16,8 @@ from tractwise.stream.files.export import write_sales
 from tractwise.stream.months import month_label
 from tractwise.stream.simulation import city_sales
 
-# As many tracts and sales as Seattle has.
-TRACTS, MONTHS, SALES_RATE = 121, 60, 6.0
+# As many tracts as Seattle has. The history is short, to keep the row to a few minutes.
+TRACTS, MONTHS, SALES_RATE = 121, 18, 6.0
 # The default of 340 would make this row several times as long. TRACTWISE_MODEL__SWEEPS overrides.
 CHEAPER = {"TRACTWISE_MODEL__SWEEPS": "20"}
 

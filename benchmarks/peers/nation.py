@@ -100,6 +100,6 @@ def nation(_: Path) -> Iterator[str]:
         require(daemon.market().sales == len(sales), "the daemon lost sales")
         peak = megabytes(resource.getrusage(resource.RUSAGE_SELF)) - before
         yield (
-            f"index and model: {for_index / TRACTS / MONTHS:.0f} bytes a tract and month; the daemon's "
-            f"peak {peak:,.0f} MB above the {before:,.0f} MB of the simulated sales"
+            f"index and model: {for_index / TRACTS / MONTHS:.0f} bytes a tract and month; "
+            f"the daemon's peak {peak:,.0f} MB above the {before:,.0f} MB of the simulated sales"
         )

@@ -14,8 +14,7 @@ from tractwise.models.spatial import fit_spatial_filter
 from tractwise.models.submarkets import Mixture, fit_mixture, fit_submarkets
 from tractwise.models.submarkets.mixture import MOST_COMPONENTS, log_density
 
-# GWR is quadratic in the sales, so this size is kinder to it than the 10,000 of the target.
-SPATIAL_SALES, HELD_OUT = 5_000, 2_000
+SPATIAL_SALES, HELD_OUT = 10_000, 2_000
 # Waterfront and townhouse are constant in most neighbourhoods, which makes GWR singular.
 SPATIAL_FEATURES = 6
 SUBMARKET_SALES = 108_488
@@ -59,9 +58,11 @@ def spatial(data: Path) -> list[Comparison]:
     filtered(train[:200])
     before, theirs, after = in_turns(ours, rounds=2)[0], trial(peer), in_turns(ours, rounds=2)[0]
     error, peer_error = (rms(residual[test] - each.answer) for each in (before[0], theirs))
-    finding = require(error <= peer_error, f"held-out RMSE {error:.4f}; GWR's {peer_error:.4f}")
+    finding = f"held-out RMSE {error:.4f}; GWR's {peer_error:.4f}"
+    costs = Costs.of(before + after), Costs.of([theirs])
+    require(error <= peer_error, f"{finding} (ours took {costs[0]}; GWR {costs[1]})")
     work = f"Spatial filter refit, {SPATIAL_SALES:,} sales, beside mgwr's GWR and bandwidth search"
-    return [Comparison(work, Costs.of(before + after), Costs.of([theirs]), finding, at_least=10)]
+    return [Comparison(work, *costs, finding, at_least=10)]
 
 
 def _mean_log_density(mixture: Mixture, values: Floats) -> float:
