@@ -2,7 +2,7 @@ PYTHON ?= python3
 SHARED ?= ../shared
 BIN := .venv/bin
 
-.PHONY: install demo test lint kafka accuracy
+.PHONY: install demo test lint kafka accuracy bench
 
 install: .venv/installed
 
@@ -32,3 +32,7 @@ kafka:
 
 accuracy: install
 	$(BIN)/python benchmarks/accuracy.py $(SHARED)
+
+bench: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .cache/peers -r benchmarks/peers/requirements.txt
+	$(BIN)/python benchmarks/peers/run.py --data $(SHARED)/data
