@@ -28,7 +28,7 @@ def triples(items):
         (",a\nJan 2020,1.5\nFeb 2020,2.5\n", TWO_MONTHS),
         ("Year,Month,a,note\n2020,1,1.5,final\n2020,2,2.5,early\n", TWO_MONTHS),
         ("Zinsen\n\nDatum;a\n01.01.2020;1,5\n01.02.2020;2,5\n".encode("utf-16"), TWO_MONTHS),
-        (gzip.compress(b"month\ta\n2020M01\t1.5\n2020M02\t2.5\n"), TWO_MONTHS),
+        (gzip.compress(b"month\ta\n2020M01\t1.5\n2020M02\t2.5\n", mtime=0), TWO_MONTHS),
         ("observation_date,a\n2020-01-01,1.5\n2020-04-01,2.5\n", TWO_QUARTERS),
         ("quarter,a,b\n2020 Q1,1.5,\nQ2 2020,2.5,NA\n,,\n", TWO_QUARTERS),
         ("year,a\n2019,1.5\n2020,2.5\n", [("a", "2019", 1.5), ("a", "2020", 2.5)]),
