@@ -3,8 +3,10 @@
 # pyright's bundled stubs describe kafka-python 2, which lacks several calls made here.
 # pyright: reportCallIssue=false, reportAttributeAccessIssue=false, reportArgumentType=false
 
+import threading
 import time
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer
@@ -15,7 +17,7 @@ from ..settings import Settings
 from .clients import ensure_topics, open_consumer
 from .security import RETRY_SECONDS, report
 
-JOIN_POLL_MS = 200
+JOIN_POLL_MS, JOIN_SECONDS = 500, 5
 HEARTBEATS_PER_SESSION = 6
 # How soon partitions that were added to the topic are dealt out.
 METADATA_MS = 30_000
@@ -40,6 +42,8 @@ class Membership(ConsumerRebalanceListener):
         self._assignment: Assignment | None = None
         self.partition_count = self._rebalances = 0
         self._retry_after = 0.0
+        self._joining: Future[None] | None = None  # While it runs, it alone uses the consumer.
+        self._leaving = threading.Event()
 
     def on_partitions_revoked(self, revoked: Any) -> None:
         self._assignment = None
@@ -51,22 +55,37 @@ class Membership(ConsumerRebalanceListener):
 
     def poll(self) -> Assignment | None:
         """None while the partitions are being dealt, or the group cannot be reached."""
-        if time.monotonic() < self._retry_after:
+        if time.monotonic() < self._retry_after or (self._joining and not self._joining.done()):
             return None
         try:
+            if joined := self._joining:
+                self._joining = None
+                joined.result()
             consumer = self.consumer or self._join()
             # Before joining too: a member that deals without knowing the topic deals out nothing.
             self.partition_count = len(consumer.partitions_for_topic(self.settings.topics.sales))
             if not self.partition_count:
                 raise KafkaError(f"topic {self.settings.topics.sales} is not available")
-            consumer.poll(0 if self._assignment else JOIN_POLL_MS, max_records=1)
-            consumer.pause(*consumer.assignment())
+            consumer.poll(0, max_records=1)
             self.problem = None
+            if self._assignment is None:
+                thread = ThreadPoolExecutor(1, "join")
+                self._joining = thread.submit(self._await_deal, consumer)
+                thread.shutdown(wait=False)
+                return None
+            consumer.pause(*consumer.assignment())
         except KafkaError as error:
             self.close()
             self.problem = report(error, self.settings, self.problem)
             self._retry_after = time.monotonic() + RETRY_SECONDS
         return self._assignment
+
+    def _await_deal(self, consumer: KafkaConsumer) -> None:
+        """Poll without a break. kafka-python discards a join that ends between two polls, and
+        joins again, which makes the whole group deal again, possibly for ever."""
+        deadline = time.monotonic() + JOIN_SECONDS
+        while not (self._assignment or self._leaving.is_set()) and time.monotonic() < deadline:
+            consumer.poll(JOIN_POLL_MS, max_records=1)
 
     def _join(self) -> KafkaConsumer:
         ensure_topics(self.settings)
@@ -89,6 +108,11 @@ class Membership(ConsumerRebalanceListener):
 
     def close(self) -> None:
         """Leave the group. The next `poll` joins it afresh, which makes it deal again."""
+        if self._joining is not None:
+            self._leaving.set()
+            wait([self._joining])
+            self._joining = None
+            self._leaving.clear()
         if self.consumer is not None:
             consumer, self.consumer = self.consumer, None
             consumer.close(autocommit=False, timeout_ms=1000)
