@@ -1,10 +1,12 @@
 import os
 import uuid
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from broker import Broker, missing_tools
+from postgres import Postgres, programs
 from support import ROOT, unavailable
 from threadpoolctl import threadpool_limits
 
@@ -45,3 +47,19 @@ def topics(broker):
     }
     env = {f"TRACTWISE_TOPICS__{name.upper()}": topic for name, topic in names.items()}
     return SimpleNamespace(**names, env=env | {"TRACTWISE_KAFKA": broker.address})
+
+
+def _running_postgres():
+    if programs() is None or find_spec("psycopg") is None:
+        unavailable("PostgreSQL's server and psycopg are needed")
+    server = Postgres()
+    try:
+        server.start()
+        yield server
+    finally:
+        server.remove()
+
+
+postgres = pytest.fixture(_running_postgres, scope="session", name="postgres")
+# For a test that takes its server down.
+own_postgres = pytest.fixture(_running_postgres, name="own_postgres")

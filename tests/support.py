@@ -263,3 +263,9 @@ class DaemonProcess:
 
 def utc(text):
     return dt.datetime.fromisoformat(text).replace(tzinfo=dt.UTC)
+
+
+def last_vintage(index):
+    """Of a backtest's index.csv, or of messages in their order, as a DataFrame."""
+    last = index.drop_duplicates(["level", "area", "period"], keep="last")
+    return last[last.status != "retired"].set_index(["level", "area", "period"]).sort_index()

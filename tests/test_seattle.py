@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support import QUICK_ENV, ROOT, DaemonProcess, tractwise
+from support import QUICK_ENV, ROOT, DaemonProcess, last_vintage, tractwise
 
 CONFIG = ("--config", ROOT / "examples" / "seattle.toml")
 
@@ -36,11 +36,6 @@ def sales(shared):
 def score(shared, sales, out, *flags):
     command = [sys.executable, shared / "tools" / "score.py", sales, out, "--start", "2013-01"]
     return json.loads(subprocess.check_output([*command, "--pairs-start", "2012-01", *flags]))
-
-
-def last_vintage(index):
-    last = index.drop_duplicates(["level", "area", "period"], keep="last")
-    return last[last.status != "retired"].set_index(["level", "area", "period"]).sort_index()
 
 
 def read_index(out):

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
-from support import QUICK, SteppedDaemon, quick_settings, sale, small_city, write_csv
+from support import QUICK, SteppedDaemon, last_vintage, quick_settings, sale, small_city, write_csv
 
 from tractwise.models.baselines import BASELINES
 from tractwise.state.errors import TractwiseError
@@ -27,11 +27,6 @@ def backtest(folder, events, method="tractwise", model=QUICK):
     return summary, {
         name: pd.read_csv(folder / "out" / f"{name}.csv", dtype=text) for name in FILES
     }
-
-
-def last_vintage(index):
-    last = index.drop_duplicates(["level", "area", "period"], keep="last")
-    return last[last.status != "retired"].set_index(["level", "area", "period"]).sort_index()
 
 
 @pytest.fixture(scope="module")

@@ -1,24 +1,10 @@
 import contextlib
-from importlib.util import find_spec
 
 import pytest
 from kills import Feed
-from postgres import Postgres, programs
-from support import SteppedDaemon, unavailable
+from support import SteppedDaemon
 
 from tractwise.stream.settings import Settings
-
-
-@pytest.fixture(scope="session")
-def postgres():
-    if programs() is None or find_spec("psycopg") is None:
-        unavailable("PostgreSQL's server and psycopg are needed")
-    server = Postgres()
-    try:
-        server.start()
-        yield server
-    finally:
-        server.remove()
 
 
 @pytest.fixture

@@ -1,27 +1,11 @@
-from importlib.util import find_spec
-
 import httpx
-import pytest
-from postgres import Postgres, programs
-from support import SteppedDaemon, sale, small_city, unavailable
+from support import SteppedDaemon, sale, small_city
 
 PATHS = (
     *("v1/markets", "v1/areas?limit=4", "v1/index?as_of=2015-07&limit=30", "v1/clusters"),
     *("v1/revisions?area=T0002&limit=5", "v1/forecasts?limit=7", "v1/index?area=%00"),
     *("v1/events?follow=false", "ui/geography", "ui/month?period=2015-05", "ui/history"),
 )
-
-
-@pytest.fixture
-def server():
-    if programs() is None or find_spec("psycopg") is None:
-        unavailable("PostgreSQL's server and psycopg are needed")
-    server = Postgres()
-    try:
-        server.start()
-        yield server
-    finally:
-        server.remove()
 
 
 def get(daemon, path):
@@ -39,12 +23,12 @@ def answers(daemon):
             yield get(daemon, f"{path}&cursor={response.json()['next']}").raise_for_status().text
 
 
-def test_postgres_answers_as_sqlite_does_and_an_outage_is_explained(server, tmp_path):
+def test_postgres_answers_as_sqlite_does_and_an_outage_is_explained(own_postgres, tmp_path):
     with SteppedDaemon(tmp_path / "sqlite") as daemon:
         expected = list(answers(daemon))
-    with SteppedDaemon(tmp_path / "postgres", database=server.new_database()) as daemon:
+    with SteppedDaemon(tmp_path / "postgres", database=own_postgres.new_database()) as daemon:
         assert list(answers(daemon)) == expected
-        server.stop()
+        own_postgres.stop()
         refusal = get(daemon, "v1/index")
-        server.start()
+        own_postgres.start()
     assert refusal.status_code == 503 and "try again" in refusal.json()["detail"]
