@@ -37,7 +37,7 @@ def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
     names = [*model.tracts, *sorted(set(sales.homes.tract).difference(model.tracts))]
     tract = positions_in(names, sales.homes.tract)
     parts = model.pricing.parts(sales.homes, tract)
-    adjusted = model.pricing.adjust(sales, tract)
+    adjusted = model.pricing.adjust(sales, tract, parts)
     last = int(sales.month.max(initial=model.first_month))
     months = by_month(adjusted, sales.month, range(model.first_month, last + 1))
     areas = track(

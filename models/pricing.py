@@ -84,8 +84,9 @@ class Pricing:
             unknown = unknown + self.location.variance * np.isnan(points).any(axis=1)
         return HomeParts(features, location, submarket, noise + unknown, own_noise + unknown)
 
-    def adjust(self, sales: Sales, tract: Ints) -> Adjusted:
-        parts = self.parts(sales.homes, tract)
+    def adjust(self, sales: Sales, tract: Ints, parts: HomeParts | None = None) -> Adjusted:
+        """`parts` saves working them out again, where the caller has them."""
+        parts = parts or self.parts(sales.homes, tract)
         own_history = self.earlier.effect(sales) if self.earlier else 0.0
         return Adjusted(tract, parts.taken_from(sales.log_price) - own_history, parts.noise)
 
