@@ -20,6 +20,9 @@ DECAY = 0.75
 # Features are effects on log price, so a slope of 1 doubles one. No pattern's prior is wider than
 # this, or one odd sale with a rare feature would set that feature's worth over the whole map.
 MOST_PRIOR_SD = 0.3
+# A common feature's prior is that of an effect with at least this spread, in log price.
+LEAST_SPREAD, MOST_STRETCH = 0.1, 1000.0
+COMMON_FROM_SALES = 50
 
 
 class Products(NamedTuple):
@@ -45,6 +48,20 @@ class Prior(NamedTuple):
 
     candidates: Floats
     fine: Floats
+
+
+def feature_stretches(features: Floats) -> Floats:
+    """(H,) what to multiply each feature by, so that its prior leaves room for its local worth.
+
+    Location can hide a feature from the city-wide regression: lots are large where land is cheap.
+    Its effect is then tiny, and its true slope far beyond `MOST_PRIOR_SD`. A feature whose variance
+    comes from a few sales is not stretched, since they cannot be trusted with such a slope.
+    """
+    squares = (features - np.median(features, axis=0)) ** 2
+    is_common = squares.sum(axis=0) ** 2 > COMMON_FROM_SALES * np.sum(squares**2, axis=0)
+    spread = np.sqrt(np.mean(features**2, axis=0))
+    stretch = LEAST_SPREAD / np.clip(spread, LEAST_SPREAD / MOST_STRETCH, LEAST_SPREAD)
+    return np.where(is_common, stretch, 1.0)
 
 
 def broad_patterns(eigenvectors: Eigenvectors, count: int, total_weight: float) -> Floats:
@@ -73,31 +90,33 @@ def cross_products(
 
 
 def estimate_prior(products: Products, eigenvalues: Floats, patterns: int) -> Prior:
-    """One scale per regressor and one for the fine eigenvectors, by MacKay's evidence updates.
+    """The scales of the prior, by MacKay's evidence updates.
 
-    The scales are those of the full model. A candidate is in the model half of the time, so it
-    gets twice that variance.
+    A regressor has one for its city-wide slope and one for that slope's variation, since a large
+    slope need not vary. The fine eigenvectors share one. The scales are those of the full model. A
+    candidate is in the model half of the time, so it gets twice that variance.
     """
     spectrum = eigenvalues / np.arange(1, len(eigenvalues) + 1) ** DECAY
-    shape, fine_shape = np.append(1.0, spectrum[: patterns - 1]), spectrum[patterns - 1 :]
-    scales = np.full((len(products.means) - 1) // patterns, 0.1)
-    fine_scale = 0.1 * products.sales
+    regressor, pattern = np.divmod(np.arange(len(products.means) - 1), patterns)
+    shape, fine_shape = np.append(1.0, spectrum)[pattern], spectrum[patterns - 1 :]
+    group = 2 * regressor + (pattern > 0)
+    scales, fine_scale = np.full(group[-1] + 1, 0.1), 0.1 * products.sales
     for _ in range(EVIDENCE_STEPS):
-        variance, fine_variance = np.outer(scales, shape).ravel(), fine_scale * fine_shape
+        variance, fine_variance = scales[group] * shape, fine_scale * fine_shape
         gram, root = products.without_fine(fine_variance), np.sqrt(variance)
         precision = gram[:-1, :-1] * np.outer(root, root) + np.eye(len(root))
         covariance = scipy.linalg.inv(precision)
         standardised = covariance @ (root * gram[:-1, -1])
         noise = max(gram[-1, -1] - standardised @ (root * gram[:-1, -1]), 1e-12) / products.sales
-        size = (standardised**2 / noise).reshape(-1, patterns).sum(axis=1)
-        determined = (1 - np.diag(covariance)).reshape(-1, patterns).sum(axis=1)
+        size = np.bincount(group, standardised**2 / noise)
+        determined = np.bincount(group, 1 - np.diag(covariance))
         scales = np.minimum(scales * _step(size, determined), MOST_PRIOR_SD**2 / noise)
 
         # The candidates take up few of the fine eigenvectors' degrees of freedom.
         share = fine_variance / (1 + fine_variance)
         left = products.fine @ np.append(-root * standardised, 1.0)
         fine_scale *= _step(np.sum(share * (1 - share) * left**2) / noise, share.sum())
-    return Prior(2 * np.outer(scales, shape).ravel(), fine_scale * fine_shape)
+    return Prior(2 * scales[group] * shape, fine_scale * fine_shape)
 
 
 def _step(size: Floats | float, determined: Floats | float) -> Floats:

@@ -6,7 +6,14 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import Floats
-from .candidates import Prior, Products, broad_patterns, cross_products, estimate_prior
+from .candidates import (
+    Prior,
+    Products,
+    broad_patterns,
+    cross_products,
+    estimate_prior,
+    feature_stretches,
+)
 from .moran import KNOTS_PER_HOME, Knots, moran_eigenvectors, morans_i, place_knots
 from .selection import Selection, sample_models, stepwise
 
@@ -88,7 +95,8 @@ def fit_spatial_filter(
     varying = min(settings.broad, len(points) // SALES_PER_BROAD_PATTERN, len(values))
     used = len(values) if settings.fine else varying
     broad, fine = broad_patterns(eigenvectors, varying, weight.sum()), at_knots[:, varying:used]
-    observed = np.column_stack([np.ones(len(points)), features, residual])
+    stretch = feature_stretches(features) if settings.prior_scale is None else 1.0
+    observed = np.column_stack([np.ones(len(points)), features * stretch, residual])
     products = cross_products(ties, broad, fine, observed, weight)
     if settings.prior_scale is None:
         prior = estimate_prior(products, values[:used], 1 + varying)
@@ -101,5 +109,6 @@ def fit_spatial_filter(
     left = products.fine @ np.append(-coefficients, 1.0)
     surfaces[:, 0] += fine @ (left * prior.fine / (1 + prior.fine))
     after = residual - np.sum((ties @ surfaces) * observed[:, :-1], axis=1)
+    surfaces[:, 1:] *= stretch
     moran = morans_i(points, np.column_stack([residual, after]) * np.sqrt(weight)[:, None])
     return SpatialFilter(knots, surfaces, inclusion.reshape(-1, 1 + varying), *moran.tolist())

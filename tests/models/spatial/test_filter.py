@@ -125,6 +125,25 @@ def test_one_odd_sale_does_not_set_the_worth_of_a_rare_feature():
     assert np.abs(fitted.coefficients(points)[:, 1]).max() < 1
 
 
+@pytest.mark.parametrize("effect", [0.01, -0.001])
+def test_a_feature_with_next_to_no_city_wide_effect_gets_its_local_worth(effect):
+    points, features, residual, weight = city(2000)
+    lot = np.random.default_rng(4).normal(size=2000)
+    features = np.column_stack([features, effect * lot])
+    fitted = fit_spatial_filter(
+        points, features, residual + 0.1 * lot, weight, seed=0, settings=QUICK
+    )
+    np.testing.assert_allclose(effect * fitted.coefficients(points)[:, 3], 0.1, atol=0.015)
+
+
+@pytest.mark.parametrize("value", [1e-17, 0.001])
+def test_a_feature_that_no_sale_differs_in_gets_no_large_slope(value):
+    points, _, residual, weight = city(400)
+    same = np.full((400, 1), value)
+    fitted = fit_spatial_filter(points, same, residual, weight, seed=0, settings=QUICK)
+    assert np.abs(fitted.coefficients(points)[:, 1]).max() < 0.1
+
+
 @pytest.mark.parametrize("level", [0.0, 0.3])
 def test_a_hundred_equal_prices_with_no_features_give_that_price(level):
     points, none = np.round(city(100)[0] / 2), np.empty((100, 0))
