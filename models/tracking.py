@@ -15,7 +15,8 @@ from .arrays import Floats
 from .cells import Adjusted, Cells, Levels, weigh
 from .kalman import Belief, smooth, with_base_sums
 from .market import SEASON, Market
-from .tracts import Grouping, cluster_evidence, cluster_model
+from .tract_smoother import first_beliefs, smooth_tracts
+from .tracts import Grouping
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Checkpoint(NamedTuple):
 
     elapsed: int
     market: Belief
-    clusters: tuple[tuple[Belief, ...], ...]  # by grouping, then by cluster
+    clusters: tuple[tuple[Floats, ...], ...]  # by grouping, then by cluster
 
 
 class Moments(NamedTuple):
@@ -63,15 +64,7 @@ class Paths(NamedTuple):
 
 def first_checkpoint(filters: Filters) -> Checkpoint:
     system = filters.market.system()
-    clusters = tuple(
-        tuple(
-            with_base_sums(
-                cluster_model(grouping, members, filters.levels.variance)[1], len(members)
-            )
-            for members in grouping.clusters()
-        )
-        for grouping in filters.groupings
-    )
+    clusters = tuple(first_beliefs(each, filters.levels.variance) for each in filters.groupings)
     return Checkpoint(
         0, with_base_sums(filters.market.prior(system), len(system.readout)), clusters
     )
@@ -103,9 +96,9 @@ def track(
     exposure = filters.market.exposure(groups.shape[1])
     exposure = np.vstack([exposure, groups @ exposure])
 
-    by_draw, beliefs = [], []
+    by_draw, beliefs, left = [], [], (cells.mean - cells.shared, cells.precision)
     for grouping, starts in zip(filters.groupings, start.clusters, strict=True):
-        moments, checkpoints = _track_clusters(filters, grouping, starts, cells, groups, base, kept)
+        moments, checkpoints = smooth_tracts(grouping, starts, left, groups, base, kept)
         by_draw.append(moments)
         beliefs.append(checkpoints)
     draws = Moments(*np.stack(by_draw, axis=1))
@@ -123,33 +116,3 @@ def track(
     )
     checkpoint = Checkpoint(keep, market.checkpoint, tuple(beliefs))
     return Paths(areas, market.based[:, SEASON], own.level[:, : groups.shape[1]], cells, checkpoint)
-
-
-def _track_clusters(
-    filters: Filters,
-    grouping: Grouping,
-    starts: Sequence[Belief],
-    cells: Cells,
-    groups: Floats,
-    base: range,
-    keep: int,
-) -> tuple[Floats, tuple[Belief, ...]]:
-    """The fields of `Moments`, stacked, for the tracts' own movement under one partition."""
-    residual, (months, tracts) = cells.mean - cells.shared, cells.mean.shape
-    stacked = np.zeros((len(Moments._fields), months, tracts + len(groups)))
-    moments, checkpoints = Moments(*stacked), []
-    for members, start in zip(grouping.clusters(), starts, strict=True):
-        system, _ = cluster_model(grouping, members, filters.levels.variance)
-        cluster = smooth(
-            system, start, cluster_evidence(residual, cells.precision, members), base, keep
-        )
-        checkpoints.append(cluster.checkpoint)
-        touched = np.flatnonzero(groups[:, members].any(axis=1))
-        weights = np.vstack([np.eye(len(members)), groups[touched][:, members]])
-        areas = np.concatenate([members, tracts + touched])
-        moments.level[:, areas] += cluster.signal @ weights.T
-        moments.based[:, areas] += cluster.based @ weights.T
-        moments.variance[:, areas] += _spread(weights, cluster.based_covariance)
-        moments.predicted[:, areas] += cluster.predicted @ weights.T
-        moments.predicted_variance[:, areas] += _spread(weights, cluster.predicted_covariance)
-    return stacked, tuple(checkpoints)
