@@ -26,8 +26,9 @@ from tractwise.models.sales import Sales, join_sales, positions_in
 from tractwise.models.tracking import track
 from tractwise.models.tracts import alone
 from tractwise.models.valuation import valuation_errors
+from tractwise.stream.entries import EVER, version_of
 from tractwise.stream.history import read_history
-from tractwise.stream.ledger import EVER, Ledger
+from tractwise.stream.ledger import Ledger
 from tractwise.stream.screening import screen
 from tractwise.stream.settings import Settings, load_settings
 from tractwise.stream.versions import fit_options
@@ -46,7 +47,7 @@ def screened_sales(path: Path, settings: Settings) -> Sales:
     ledger = Ledger(settings.features, settings.screening)
     for moment, arrival in read_history([path], settings).arrivals:
         if screen(arrival.event, settings.screening, moment.date()) is None:
-            ledger.add(arrival.event)
+            ledger.add(arrival.event.key, version_of(arrival.event))
     return join_sales([ledger.month(month, EVER).sales for month in ledger.months()])
 
 

@@ -11,9 +11,9 @@ from sqlalchemy import Connection, LargeBinary, Table, exists, func, select
 from sqlalchemy.exc import DBAPIError
 
 from . import schema
-from .changes import upsert
 from .database import for_writing, is_postgres, place_of, prepare, reason_of, sqlite_engine
 from .errors import StateError
+from .statements import upsert_rows
 from .store import SHARE_COUNT, STREAMED_ROWS, Store
 
 # In `shared`: the Unix time of the last restore. Revision numbers go on from there.
@@ -78,8 +78,7 @@ def restore(path: Path, store: Store, now: float) -> None:
                 for table in TABLES:
                     if "id" in table.c and is_postgres(target):
                         _resume_numbering(target, table)
-                stamp = {"name": RESTORED, "content": b"%d" % now}
-                target.execute(upsert(schema.shared, target), stamp)
+                upsert_rows(target, schema.shared, [(RESTORED, b"%d" % now)])
         except DBAPIError as error:
             raise StateError(f"{path} was not restored: {reason_of(error)}") from None
         finally:

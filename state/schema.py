@@ -55,7 +55,14 @@ reject_counts = Table(
 )
 
 # Accepted sales that are left out for now. A correction to them or to other sales can undo that.
-screened = Table("screened", metadata, *_key("market", "sale_id"), *_text("code", "reason"))
+screened = Table(
+    "screened",
+    metadata,
+    *_key("market"),
+    Column("month", Integer, primary_key=True, autoincrement=False),
+    *_key("sale_id"),
+    *_text("code", "reason"),
+)
 
 markets = Table(
     "markets",
@@ -65,14 +72,21 @@ markets = Table(
     Column("state", LargeBinary, nullable=False),
 )
 
-# A market's sales as of a line of the journal, so that a restart reads only the lines after it.
-ledger_pages = Table(
-    "ledger_pages",
+# Each sale's versions, under the month of each. The journal has the same, with every correction.
+sales = Table(
+    "sales",
     metadata,
     *_key("market"),
-    Column("number", Integer, primary_key=True, autoincrement=False),
-    Column("through", BigInteger, nullable=False),
-    Column("content", LargeBinary, nullable=False),
+    Column("month", Integer, primary_key=True, autoincrement=False),
+    *_key("sale_id"),
+    *_text("versions"),
+    Index("sales_by_id", "market", "sale_id"),
+    sqlite_with_rowid=False,
+)
+
+# Where a market's filters resume. Without its row they start over, so a migration may delete it.
+bookmarks = Table(
+    "bookmarks", metadata, *_key("market"), Column("state", LargeBinary, nullable=False)
 )
 
 # The daemon that may write each share of the markets, and the number of its last commit.
@@ -110,6 +124,7 @@ published = Table(
     *_text("message"),
     Column("sequence", BigInteger, nullable=False),
     Index("published_in_sequence", "market", "sequence"),
+    Index("published_by_period", "market", "period"),
 )
 
 # Each value as it stood at the end of every month in which it changed.

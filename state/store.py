@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence, Set
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Executable, func, select, true
+from sqlalchemy import ColumnElement, Connection, Executable, Table, func, select, true
 from sqlalchemy.exc import DBAPIError
 
 from . import postgres, schema
-from .changes import Changes, Outgoing, Request, Step, StoredMarket, insert_into, write
+from .changes import Changes, Outgoing, Request, Step, StoredMarket, write
 from .database import for_writing, is_postgres, open_database
 from .lock import is_locked
+from .statements import among, insert_into
 from .tenure import Tenure
 
 SHARE_COUNT = "shares"
@@ -84,9 +85,9 @@ class Store:
         with self.database.connect() as connection:
             return connection.execute(query).all()
 
-    def _stream(self, query: Executable, at_once: int = STREAMED_ROWS) -> Iterator[Any]:
+    def _stream(self, query: Executable) -> Iterator[Any]:
         with self.database.connect() as connection:
-            yield from connection.execution_options(yield_per=at_once).execute(query)
+            yield from connection.execution_options(yield_per=STREAMED_ROWS).execute(query)
 
     def _values(self, query: Executable) -> list[Any]:
         return [row[0] for row in self._rows(query)]
@@ -104,11 +105,16 @@ class Store:
         rows = self._stream(query if market is None else query.where(table.c.market == market))
         return ((row[0], Step._make(row[1:])) for row in rows)
 
-    def ledger_pages(self, market: str) -> Iterator[tuple[int, bytes]]:
-        """Each with the last line of the journal that it takes in."""
-        table = schema.ledger_pages
-        query = select(table.c.through, table.c.content).where(table.c.market == market)
-        return self._stream(query.order_by(table.c.number), at_once=4)
+    def sales_in(self, market: str, month: int) -> Sequence[tuple[str, str]]:
+        """Each one's id and versions."""
+        columns = schema.sales.c
+        query = select(columns.sale_id, columns.versions)
+        return self._rows(query.where(columns.market == market, columns.month == month))
+
+    def sales_by_key(self, market: str, keys: Sequence[str]) -> Sequence[tuple[str, str]]:
+        columns = schema.sales.c
+        query = select(columns.sale_id, columns.versions).where(columns.market == market)
+        return self._rows(query.where(among(columns.sale_id, keys, self.database)))
 
     def market_names(self) -> list[str]:
         return sorted(self._values(select(schema.markets.c.market)))
@@ -124,13 +130,18 @@ class Store:
         rows = self._rows(select(schema.markets.c.market, schema.markets.c.status))
         return [status for _, status in sorted(map(tuple, rows))]
 
+    def _blob(self, table: Table, key: str) -> bytes | None:
+        name, content = table.columns
+        return next(iter(self._values(select(content).where(name == key))), None)
+
     def shared(self, name: str) -> bytes | None:
-        table = schema.shared
-        return next(iter(self._values(select(table.c.content).where(table.c.name == name))), None)
+        return self._blob(schema.shared, name)
 
     def forecaster(self, market: str) -> bytes | None:
-        table = schema.forecasters
-        return next(iter(self._values(select(table.c.state).where(table.c.market == market))), None)
+        return self._blob(schema.forecasters, market)
+
+    def bookmark(self, market: str) -> bytes | None:
+        return self._blob(schema.bookmarks, market)
 
     def model(self, market: str, number: int) -> bytes:
         table = schema.models
@@ -144,10 +155,8 @@ class Store:
             select(table.c.summary).where(table.c.market == market).order_by(table.c.number)
         )
 
-    def published(self, market: str) -> Iterator[str]:
-        table = schema.published
-        rows = self._stream(select(table.c.message).where(table.c.market == market))
-        return (row[0] for row in rows)
+    def published(self, market: str, **where: str) -> list[str]:
+        return self._values(select(schema.published.c.message).filter_by(market=market, **where))
 
     def reject_counts(self) -> dict[str, int]:
         return dict(self._rows(schema.reject_counts.select()))
@@ -175,11 +184,12 @@ class Store:
 
     def outgoing(self, limit: int) -> dict[int, Outgoing]:
         query = schema.outbox.select().where(self._ours()).order_by(schema.outbox.c.id)
-        return {row[0]: Outgoing(*row[1:]) for row in self._rows(query.limit(limit))}
+        return {row[0]: Outgoing._make(row[1:]) for row in self._rows(query.limit(limit))}
 
     def delivered(self, ids: Sequence[int]) -> None:
+        chosen = among(schema.outbox.c.id, ids, self.database)
         with self.writing() as connection:
-            connection.execute(schema.outbox.delete().where(schema.outbox.c.id.in_(ids)))
+            connection.execute(schema.outbox.delete().where(chosen))
 
     def ask(self, market: str, kind: str, version: int | None = None) -> int:
         insert = schema.requests.insert().values(market=market, kind=kind, version=version)

@@ -9,9 +9,9 @@ from collections.abc import Set
 
 from sqlalchemy import Connection, select
 
-from .changes import upsert
 from .errors import Fenced
 from .schema import owners
+from .statements import upsert_rows
 
 
 class Tenure:
@@ -32,8 +32,8 @@ class Tenure:
         kept = self.still_held(connection) & shares
         self.takeovers += kept != shares
         if shares:
-            rows = [{"share": share, "owner": self.owner, "commits": 0} for share in sorted(shares)]
-            connection.execute(upsert(owners, connection), rows)
+            rows = [(share, self.owner, 0) for share in sorted(shares)]
+            upsert_rows(connection, owners, rows)
         return kept
 
     def admits(self, connection: Connection) -> bool:

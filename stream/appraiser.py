@@ -11,8 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from ..state.errors import TractwiseError
 from ..state.store import Store
 from . import journal
-from .engine import Engine, EngineState
-from .ledger import entry_of
+from .engine import Engine, EngineState, Past
+from .entries import entry_of
 from .macro.store import MacroStore
 from .messages import Feature, Id, Sale
 from .months import first_day, month_label, month_of, parse_month
@@ -114,7 +114,7 @@ class Appraiser:
             settings = journal.stored_settings(self.store)
             version = journal.load_version(self.store, status.market, number) if number else None
             macro, state = MacroStore(settings.forecast), EngineState(open_month=month)
-            engine = Engine(status.market, settings, macro, state, version=version)
+            engine = Engine(status.market, settings, macro, Past(state, version))
             engine.restore(journal.events_in(self.store.journal(status.market)))
             engine.swap(version or _fitted_now(engine, month))
             self._built = _Built(key, Valuer(engine))
@@ -135,7 +135,7 @@ def _valuations(valuer: Valuer, homes: Sequence[Home], month: int) -> list[Valua
     as_of = engine.latest.as_of
     fields = {"sale_id": "\N{HOUSE}", "date": first_day(month), "price": 1}
     sales = (Sale.model_validate(home.model_dump() | fields) for home in homes)
-    found = valuer.value([entry_of(sale, engine.ledger.features) for sale in sales], month - as_of)
+    found = valuer.value([entry_of(sale) for sale in sales], month - as_of)
     prices, factors = np.round(found[:3], 2).T.tolist(), np.exp(found[3:]).round(5).T.tolist()
     return [
         Valuation(
@@ -158,7 +158,7 @@ def _valuations(valuer: Valuer, homes: Sequence[Home], month: int) -> list[Valua
 def _notes(engine: Engine, home: Home) -> Iterator[str]:
     assert engine.version is not None
     version = engine.version
-    if ("tract", home.tract) not in engine.board.figures:
+    if ("tract", home.tract) not in engine.board.areas:
         yield f"tract {home.tract!r} has had no sale, so the market's level stands in"
     for name, term in zip(version.features, version.model.pricing.hedonics.terms, strict=True):
         value = home.features.get(name)

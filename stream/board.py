@@ -1,78 +1,74 @@
 """The values that subscribers hold, and the revisions that bring them up to date."""
 
-from collections import defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from ..models.arrays import Z90, Floats
-from .months import month_label, parse_month
-from .tracker import Estimate
-from .updates import Cause, IndexUpdate, Status
+from ..models.arrays import Floats, Ints
+from . import figures
+from .figures import (
+    ABSENT,
+    BASE_FIRST,
+    BASE_LAST,
+    CAUSES,
+    CLOSED,
+    FIELDS,
+    MODEL,
+    PROVISIONAL,
+    RETIRED,
+    REVISION,
+    STATUS,
+    VALUE,
+    Revisions,
+    is_live,
+)
+from .months import parse_month
+from .tracker import Area, Estimate
+from .updates import Cause, IndexUpdate
 
-# Rounding decides what counts as a change. A hundredth of a point is far inside any interval.
-INDEX_DECIMALS, CHANGE_DECIMALS, PRICE_DIGITS = 2, 5, 5
-
-Area = tuple[str, str]
-
-
-class Figures(NamedTuple):
-    """The fields of an update whose change makes a revision."""
-
-    value: float
-    lower: float
-    upper: float
-    seasonally_adjusted: float
-    typical_price: float
-    sales: int
-    monthly_change: float | None
-    yearly_change: float | None
-    status: Status
-    base_period: str
-    cluster: str | None
-    cluster_probability: float | None
-    model_version: int
+YEAR = 12
 
 
-def as_index(log: Floats) -> Floats:
-    return np.maximum(np.round(100 * np.exp(log), INDEX_DECIMALS), 10.0**-INDEX_DECIMALS)
+class Published(Protocol):
+    """The latest revisions, as they were when the board was made."""
 
-
-def _change(value: float, earlier: Figures | None) -> float | None:
-    if earlier is None or earlier.status == "retired":
-        return None
-    return round(value / earlier.value - 1, CHANGE_DECIMALS)
-
-
-def _numbers(estimate: Estimate) -> list[list[list[float]]]:
-    """By area and month: value, lower, upper, seasonally adjusted value and typical price."""
-    areas = estimate.paths.areas
-    margin = Z90 * np.sqrt(np.maximum(areas.variance, 0))
-    logs = areas.based, areas.based - margin, areas.based + margin
-    adjusted = areas.based - estimate.paths.season[:, None]
-    price = np.exp(areas.level + estimate.typical)
-    unit = 10 ** (np.floor(np.log10(price)) + 1 - PRICE_DIGITS)
-    table = np.stack(
-        [*map(as_index, (*logs, adjusted)), np.round(np.round(price / unit) * unit, 8)]
-    )
-    if not np.isfinite(table).all():
-        raise FloatingPointError("the filters gave a value that is not finite")
-    return table[:, : len(estimate.sales)].T.tolist()
+    def market_values(self) -> Iterable[IndexUpdate]: ...
+    def values_in(self, month: int) -> Iterable[IndexUpdate]: ...
 
 
 class Board:
+    """One sheet of (fields, areas) for each month, read from `published` when first needed."""
+
     def __init__(
-        self, market: str, published: Iterable[IndexUpdate] = (), revision_floor: int = 0
+        self, market: str, published: Published | None = None, revision_floor: int = 0
     ) -> None:
-        self.market, self.revision_floor = market, revision_floor
-        self.figures: dict[Area, dict[int, Figures]] = defaultdict(dict)
-        self._revisions: dict[Area, dict[int, int]] = defaultdict(dict)
-        self._unsent: dict[tuple[Area, int], Figures | None] = {}  # to what subscribers still hold
-        for update in published:
-            area, month = (update.level, update.area), parse_month(update.period)
-            self.figures[area][month] = Figures._make(getattr(update, f) for f in Figures._fields)
-            self._revisions[area][month] = update.revision
+        self.market, self.revision_floor, self._published = market, revision_floor, published
+        self.areas: dict[Area, int] = {}  # each one's place on a sheet
+        self._sheets: dict[int, Floats] = {}
+        self._sent: dict[int, Floats] = {}  # what subscribers still hold of sheets that changed
+        # The market's seasonally adjusted index, for every month that has a sheet.
+        self._path = {
+            parse_month(update.period): update.seasonally_adjusted
+            for update in (published.market_values() if published else ())
+        }
+        latest = self._sheet(max(self._path, default=0))
+        self._live = set(np.flatnonzero(is_live(latest)).tolist())
+
+    @property
+    def months(self) -> list[int]:
+        return sorted(self._path)
+
+    def market_path(self, first: int, last: int) -> Floats:
+        """The market's seasonally adjusted log index."""
+        return np.log([self._path[month] for month in range(first, last + 1)])
+
+    def read(self, field: int, areas: Sequence[Area], months: Iterable[int]) -> Floats:
+        """(months, areas) of one field; NaN where there is no value."""
+        sheets = self._stack(months)
+        values = np.where(is_live(sheets), sheets[field], np.nan)
+        values = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
+        return values[:, [self.areas.get(area, -1) for area in areas]]
 
     def write(self, estimate: Estimate, closed: int, revise_from: int) -> None:
         """Take on an estimate. Older months stand, unless their model or base is another.
@@ -80,108 +76,111 @@ class Board:
         A new area's older months stay provisional until the next closing, so that what stands
         afterwards does not depend on when in the month it was first published.
         """
-        model, number = estimate.version.model, estimate.version.number
-        base = f"{month_label(estimate.base[0])}/{month_label(estimate.base[-1])}"
-        self._retire(set(estimate.areas), model.first_month)
-        counts = estimate.sales.T.tolist()
-        for position, (area, rows) in enumerate(
-            zip(estimate.areas, _numbers(estimate), strict=True)
-        ):
-            cluster, firmness, held = None, None, self.figures[area]
-            if model.clusters is not None and position < len(model.tracts):
-                cluster = str(model.clusters.ids[position])
-                firmness = round(float(model.clusters.firmness[position]), 2)
-            for month, (row, count) in enumerate(
-                zip(rows, counts[position], strict=True), estimate.first
-            ):
-                old = held.get(month)
-                stands = month < revise_from and old is not None and old.status == "closed"
-                if stands and old and (old.model_version, old.base_period) == (number, base):
-                    continue
-                value, lower, upper, adjusted, price = row
-                changes = _change(value, held.get(month - 1)), _change(value, held.get(month - 12))
-                settled = month <= closed and (month >= revise_from or estimate.as_of == closed)
-                status = "closed" if settled else "provisional"
-                new = Figures(
-                    value,
-                    lower,
-                    upper,
-                    adjusted,
-                    price,
-                    count,
-                    *changes,
-                    status,
-                    base,
-                    cluster,
-                    firmness,
-                    number,
-                )
-                if new != old:
-                    self._set(area, month, new)
+        new, places = figures.figures_of(estimate), self._places(estimate.areas)
+        self._retire(set(places.tolist()), estimate.version.model.first_month)
+        months = range(estimate.first, estimate.as_of + 1)
+        held = self._stack(range(months.start - YEAR, months.stop))[:, :, places]
+        old, month = held[:, YEAR:], np.array(months)[:, None]
+        settled = (month <= closed) & ((month >= revise_from) | (estimate.as_of == closed))
+        new[STATUS], new[REVISION] = np.where(settled, CLOSED, PROVISIONAL), old[REVISION]
+        footing = [MODEL, BASE_FIRST, BASE_LAST]
+        stands = (month < revise_from) & (old[STATUS] == CLOSED)
+        stands &= (old[footing] == new[footing]).all(axis=0)
+        np.copyto(old, new, where=~stands)
+        for field, gap in ((figures.MONTHLY, 1), (figures.YEARLY, YEAR)):
+            change = figures.change(old[VALUE], held[:, YEAR - gap : -gap])
+            np.copyto(old[field], change, where=~stands)
+        for row in np.flatnonzero(~stands.all(axis=1)).tolist():
+            self._edit(months[row])[:, places] = old[:, row]
+            self._path[months[row]] = float(old[figures.ADJUSTED, row, estimate.market])
 
     def is_unsettled(self, month: int) -> bool:
-        held = (figures.get(month) for figures in self.figures.values())
-        return any(figures and figures.status == "provisional" for figures in held)
-
-    def _retire(self, areas: set[Area], first_month: int) -> None:
-        for area, held in self.figures.items():
-            earliest = held.get(first_month - 1)
-            if area not in areas or (earliest and earliest.status != "retired"):
-                for month, old in held.items():
-                    if old.status != "retired" and (area not in areas or month < first_month):
-                        self._set(area, month, old._replace(status="retired"))
-
-    def _set(self, area: Area, month: int, figures: Figures) -> None:
-        self._unsent.setdefault((area, month), self.figures[area].get(month))
-        self.figures[area][month] = figures
+        return bool(np.any(self._sheet(month)[STATUS] == PROVISIONAL))
 
     def renumber(self, floor: int) -> None:
         """After a restore, subscribers may hold revisions that this board has never seen."""
         self.revision_floor = floor
-        for area, held in self.figures.items():
-            for month, figures in held.items():
-                self._unsent.setdefault((area, month), figures)
+        for month in self._path:
+            self._edit(month)
 
-    def largest_revision(self) -> float:
-        """The largest relative change, not yet sent, to a closed value on the same base."""
-        pairs = ((old, self.figures[area][month]) for (area, month), old in self._unsent.items())
-        return max(
-            (
-                abs(new.value / old.value - 1)
-                for old, new in pairs
-                if old and old.status == "closed" and old.base_period == new.base_period
-            ),
-            default=0.0,
-        )
+    def revisions(self, as_of: int, new_model: Cause) -> tuple[Revisions, float]:
+        """Everything that has changed since the last call, each with its next revision number.
 
-    def revisions(self, as_of: int, new_model: Cause) -> list[IndexUpdate]:
-        """Everything that has changed since the last call, each with its next revision number."""
-        updates = []
-        for (area, month), old in sorted(self._unsent.items(), key=lambda item: item[0]):
-            new, last = self.figures[area][month], self._revisions[area].get(month, 0)
-            if old is None and new.status == "retired":
-                del self.figures[area][month]  # It came and went unseen.
-            elif new != old or last <= self.revision_floor:
-                revision = self._revisions[area][month] = max(last, self.revision_floor) + 1
-                update = {
-                    "market": self.market,
-                    "level": area[0],
-                    "area": area[1],
-                    "period": month_label(month),
-                    "revision": revision,
-                    "as_of": month_label(as_of),
-                    "cause": _cause(old, new, new_model),
-                }
-                updates.append(IndexUpdate.model_validate(update | new._asdict()))
-        self._unsent.clear()
-        return updates
+        Also the largest relative change to a closed value on the same base.
+        """
+        months, names = sorted(self._sent), sorted(self.areas)
+        order = self._places(names)
+        new = self._stack(months)
+        old = self._stacked([self._sent[month] for month in months])
+        unseen = (old[STATUS] == ABSENT) & (new[STATUS] == RETIRED)  # It came and went.
+        new[:, unseen] = 0
+        is_due = (new != old).any(axis=0) | (old[REVISION] <= self.revision_floor)
+        is_due &= new[STATUS] != ABSENT
+        area, row = np.nonzero(is_due.T[order])
+        before, after = old[:, row, order[area]], new[:, row, order[area]]
+        causes = _causes(before, after, new_model)
+        after[REVISION] = np.maximum(before[REVISION], self.revision_floor) + 1
+        new[REVISION, row, order[area]] = after[REVISION]
+        self._sheets |= {month: new[:, n].copy() for n, month in enumerate(months)}
+        self._sent = {}
+        month = np.array(months, dtype=np.int64)[row]
+        updates = Revisions(self.market, as_of, names, area, month, after, causes)
+        return updates, _largest_revision(before, after)
+
+    def _retire(self, live: set[int], first_month: int) -> None:
+        gone, self._live = sorted(self._live - live), live
+        starts_later = is_live(self._sheet(first_month - 1)).any()
+        for month in self._path:
+            if gone or (starts_later and month < first_month):
+                sheet = self._edit(month)
+                retired = is_live(sheet)
+                if month >= first_month:
+                    retired &= np.isin(np.arange(len(retired)), gone)
+                sheet[STATUS, retired] = RETIRED
+
+    def _places(self, areas: Iterable[Area]) -> Ints:
+        places = [self.areas.setdefault(area, len(self.areas)) for area in areas]
+        return np.array(places, dtype=np.int64)
+
+    def _sheet(self, month: int) -> Floats:
+        """Areas that came after it was last used may be missing from its end."""
+        if month in self._sheets:
+            return self._sheets[month]
+        if month not in self._path or self._published is None:
+            return np.zeros((FIELDS, 0))
+        updates = list(self._published.values_in(month))
+        places = self._places((update.level, update.area) for update in updates)
+        sheet = self._sheets[month] = np.zeros((FIELDS, len(self.areas)))
+        sheet.T[places] = [figures.cell_of(update) for update in updates]
+        return sheet
+
+    def _stack(self, months: Iterable[int]) -> Floats:
+        return self._stacked([self._sheet(month) for month in months])
+
+    def _stacked(self, sheets: list[Floats]) -> Floats:
+        table = np.zeros((FIELDS, len(sheets), len(self.areas)))
+        for row, sheet in enumerate(sheets):
+            table[:, row, : sheet.shape[1]] = sheet
+        return table
+
+    def _edit(self, month: int) -> Floats:
+        self._sent.setdefault(month, self._sheet(month))
+        sheet = self._sheets[month] = self._stack([month])[:, 0]
+        return sheet
 
 
-def _cause(old: Figures | None, new: Figures, new_model: Cause) -> Cause:
-    if old is None:
-        return "first"
-    if old == new:  # It is sent again, because the state has been restored.
-        return "rollback"
-    if old.model_version != new.model_version:
-        return new_model
-    return "closing" if (old.status, new.status) == ("provisional", "closed") else "sales"
+def _causes(old: Floats, new: Floats, new_model: Cause) -> Ints:
+    rules: list[tuple[Cause, object]] = [
+        ("first", old[STATUS] == ABSENT),
+        ("rollback", (old == new).all(axis=0)),  # It is sent again, after a restore.
+        (new_model, old[MODEL] != new[MODEL]),
+        ("closing", (old[STATUS] == PROVISIONAL) & (new[STATUS] == CLOSED)),
+    ]
+    conditions = [np.asarray(holds) for _, holds in rules]
+    return np.select(conditions, [CAUSES.index(cause) for cause, _ in rules], CAUSES.index("sales"))
+
+
+def _largest_revision(old: Floats, new: Floats) -> float:
+    base = [BASE_FIRST, BASE_LAST]
+    comparable = (old[STATUS] == CLOSED) & (old[base] == new[base]).all(axis=0)
+    return float(np.abs(new[VALUE, comparable] / old[VALUE, comparable] - 1).max(initial=0))

@@ -2,9 +2,11 @@
 
 import contextlib
 import datetime as dt
+import gc
 import logging
 import threading
 import time
+from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
 
@@ -35,6 +37,16 @@ LAST_DELIVERY_SECONDS = 8
 
 def wall_time() -> dt.datetime:
     return dt.datetime.now(dt.UTC)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A batch makes no cycles, and searching it for some would take a quarter of the time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 class Daemon:
@@ -106,7 +118,8 @@ class Daemon:
         if self.courier.failure:
             raise self.courier.failure
         try:
-            return self._has_markets() and self._process(now)
+            with _without_collecting():
+                return self._has_markets() and self._process(now)
         except Fenced as fenced:
             if not self.group:
                 raise Fenced(f"{fenced}: run one daemon, or give them all --kafka") from None
@@ -139,6 +152,7 @@ class Daemon:
         if changes:
             self.patiently(lambda: self.store.commit(changes, time.time()))
             self._outbox_at_most += len(changes.outbox)
+            self.service.committed(changes)
             self.metrics.committed(changes)
             self.courier.wake()
 

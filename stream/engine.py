@@ -1,4 +1,4 @@
-"""The life of a sale, for one market. It touches neither network, disk nor clock.
+"""The life of a sale, for one market. It writes nothing, and touches neither network nor clock.
 
 A sale is added to the ledger. It counts once the market's clock reaches the month in which it was
 recorded. Closing a month, swapping a model and refreshing put new values on the board, and
@@ -6,29 +6,27 @@ recorded. Closing a month, swapping a model and refreshing put new values on the
 in when they call these steps.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from ..models.sales import join_sales
-from .board import Board
+from .board import Board, Published
 from .clock import first_month, months_reached
+from .entries import EVER, standing, version_of
+from .figures import Revisions
+from .filing import Archive
 from .forecasts import AreaForecaster, ForecasterState
-from .ledger import Ledger, known_month
+from .ledger import Count, Ledger, Totals
 from .macro.messages import Forecast
 from .macro.store import MacroStore
-from .messages import BadInput, Event, Sale
-from .months import month_of
+from .messages import Event
 from .quality import Quality, assess
 from .settings import MarketSettings
-from .tracker import Estimate, Tracker
-from .updates import Cause, IndexUpdate
+from .tracker import Bookmark, Estimate, Tracker
+from .updates import Cause
 from .versions import ModelVersion, Snapshot
-
-# A sale with less than this weight is reported as weighted down: it is 3 standard deviations off.
-WEIGHTED_DOWN_BELOW = 0.5
 
 
 class Tally(NamedTuple):
@@ -48,8 +46,20 @@ class EngineState:
     revision_floor: int = 0
 
 
+class Past(NamedTuple):
+    """What an engine goes on from. It reads older sales and values only when it needs them."""
+
+    state: EngineState = EngineState()
+    version: ModelVersion | None = None
+    forecaster: ForecasterState = ForecasterState()
+    sales: Archive | None = None  # Without one, every sale stays in memory.
+    totals: Totals | None = None
+    published: Published | None = None
+    bookmark: Bookmark | None = None
+
+
 class Publication(NamedTuple):
-    updates: list[IndexUpdate]
+    updates: Revisions
     forecasts: list[Forecast]
     largest_revision: float = 0.0  # relative, among values that were closed
 
@@ -59,37 +69,30 @@ class Account(NamedTuple):
 
     used: int
     weighted_down: int
-    screened: dict[str, BadInput]
-    before_start: list[str]
+    screened: Counter[str]  # by code
+    before_start: int
     waiting: int  # for the first fit, or for the clock to reach the month of their recording
 
 
 class Engine:
     def __init__(
-        self,
-        market: str,
-        settings: MarketSettings,
-        macro: MacroStore,
-        state: EngineState | None = None,
-        published: Iterable[IndexUpdate] = (),
-        version: ModelVersion | None = None,
-        forecaster: ForecasterState | None = None,
+        self, market: str, settings: MarketSettings, macro: MacroStore, past: Past | None = None
     ) -> None:
-        state = state or EngineState()
+        past = past or Past()
+        state, version = past.state, past.version
         self.market, self.settings = market, settings
         self.open_month, self.tally, self.quality = state.open_month, state.tally, state.quality
         # The model in service may have been fitted under other settings, with other features.
         features = dict.fromkeys([*settings.features, *(version.features if version else ())])
-        self.ledger = Ledger(tuple(features), settings.screening)
-        self.board = Board(market, published, state.revision_floor)
-        self.forecaster = AreaForecaster(
-            market, settings.forecast, macro, forecaster or ForecasterState()
+        self.ledger = Ledger(tuple(features), settings.screening, past.sales, past.totals)
+        self.board = Board(market, past.published, state.revision_floor)
+        self.forecaster = AreaForecaster(market, settings.forecast, macro, past.forecaster)
+        self.tracker = version and Tracker(
+            market, self.ledger, version, settings.index, past.bookmark
         )
-        self.tracker = version and Tracker(market, self.ledger, version, settings.index)
         self.latest: Estimate | None = None
         self.stale = True  # whether the board lags behind the ledger or the clock
         self._cause: Cause = "refit"
-        self._weighted_down: dict[int, int] = {}
 
     @property
     def version(self) -> ModelVersion | None:
@@ -99,23 +102,22 @@ class Engine:
         return EngineState(self.open_month, self.tally, self.quality, self.board.revision_floor)
 
     def restore(self, events: Iterable[Event]) -> None:
-        """After a restart, take back the events that the stored state already counts."""
+        """Fill the ledger with events that the engine's state already counts."""
         for event in events:
-            self.ledger.add(event)
+            self.ledger.add(event.key, version_of(event))
 
     def add(self, event: Event) -> bool:
         """Take in a sale, a correction or a withdrawal. False for a repeat."""
-        before = self.ledger.standing(event.key)
-        if not self.ledger.add(event):
+        new = version_of(event)
+        old = self.ledger.add(new.sale.key if new.sale else event.key, new)
+        if old is None:
             return False
-        dates = [sale.date for sale in (before, event if isinstance(event, Sale) else None) if sale]
-        is_old = self.open_month is not None and any(
-            month_of(day) < self._revised_from() for day in dates
+        before, revised_from = standing(old, EVER) if old else None, self._revised_from()
+        is_old = (before is not None and before.month < revised_from) or (
+            new.sale is not None and new.sale.month < revised_from
         )
-        self.tally = Tally(self.tally.accepted + 1, self.tally.backfilled + is_old)
-        self.stale |= (
-            before is not None or self.open_month is None or known_month(event) <= self.open_month
-        )
+        self.tally = Tally._make((self.tally.accepted + 1, self.tally.backfilled + is_old))
+        self.stale |= before is not None or self.open_month is None or new.known <= self.open_month
         return True
 
     def next_month(self) -> int | None:
@@ -139,11 +141,7 @@ class Engine:
         if self.open_month is None:
             return None
         last = self.open_month - 1
-        counts = {
-            m: len(self.ledger.month(m, last).sales.month)
-            for m in self.ledger.months()
-            if m <= last
-        }
+        counts = {month: count.used for month, count in self._counts(last).items()}
         first = first_month(counts, last)
         if (
             first is None
@@ -163,7 +161,6 @@ class Engine:
         """Put a model in service, and restate the closed months with every sale known for them."""
         assert self.open_month is not None, "a model is fitted to closed months"
         tracker = Tracker(self.market, self.ledger, version, self.settings.index)
-        self._weighted_down.clear()
         estimate = self._estimate(tracker, self.open_month - 1, closed=self.open_month - 1)
         self.quality = assess(estimate)
         self.forecaster.issue(estimate, self.board)
@@ -186,27 +183,33 @@ class Engine:
         self.stale = False
 
     def publish(self) -> Publication:
-        if self.latest is None:
-            return Publication([], [])
-        largest = self.board.largest_revision()
-        updates = self.board.revisions(self.latest.as_of, self._cause)
+        updates, largest = self.board.revisions(
+            self.latest.as_of if self.latest else 0, self._cause
+        )
         return Publication(updates, self.forecaster.take(), largest)
+
+    def counts(self) -> dict[int, Count]:
+        """What screening made of each month behind the values on the board."""
+        return self._counts(self.latest.as_of) if self.latest else {}
 
     def account(self) -> Account:
         """As of the values on the board."""
-        if self.latest is None:
-            return Account(0, 0, {}, [], len(self.ledger))
-        as_of, origin = self.latest.as_of, self.latest.version.model.first_month
-        months = {m: self.ledger.month(m, as_of) for m in self.ledger.months() if m <= as_of}
-        screened = {key: why for month in months.values() for key, why in month.screened.items()}
-        early = [key for m, month in months.items() if m < origin for key in month.keys]
-        counted = sum(len(month.keys) for m, month in months.items() if m >= origin)
-        down = sum(self._weighted_down.values())
-        waiting = max(len(self.ledger) - counted - len(screened) - len(early), 0)
+        counts, screened = self.counts(), Counter[str]()
+        for count in counts.values():
+            screened.update(count.screened)
+        origin = self.latest.version.model.first_month if self.latest else 0
+        early = sum(count.used for month, count in counts.items() if month < origin)
+        counted = sum(count.used for count in counts.values()) - early
+        down = self.latest.weighted_down if self.latest else 0
+        waiting = max(len(self.ledger) - counted - screened.total() - early, 0)
         return Account(counted - down, down, screened, early, waiting)
 
+    def _counts(self, as_of: int) -> dict[int, Count]:
+        return self.ledger.counts((m for m in self.ledger.months() if m <= as_of), as_of)
+
     def _revised_from(self) -> int:
-        assert self.open_month is not None
+        if self.open_month is None:
+            return 0
         origin = self.tracker.version.model.first_month if self.tracker else 0
         return max(self.open_month - self.settings.index.revise_months + 1, origin)
 
@@ -215,6 +218,4 @@ class Engine:
         whole = self.board.is_unsettled(tracker.version.model.first_month)
         self.latest = estimate = tracker.estimate(as_of, closed, horizon, whole)
         self.board.write(estimate, closed, as_of - self.settings.index.revise_months + 1)
-        for month, sales in enumerate(estimate.paths.cells.cleaned, estimate.first):
-            self._weighted_down[month] = int(np.sum(sales.influence < WEIGHTED_DOWN_BELOW))
         return estimate

@@ -1,11 +1,13 @@
 """Every area's forecast: the market's outlook, plus the area's own filtered deviation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..models.arrays import Z90, Floats
-from .board import Board, as_index
+from ..models.arrays import Z90
+from .board import Board
+from .figures import as_index
 from .macro.market import MarketForecaster, Prospect
 from .macro.messages import Forecast
 from .macro.settings import ForecastSettings
@@ -23,12 +25,6 @@ class ForecasterState:
     month: int | None = None  # the last one closed
     outlook: tuple[Prospect, ...] = ()
     revision: int = 0
-
-
-def market_path(board: Board, first: int, last: int) -> Floats:
-    """The market's seasonally adjusted log index, as it stands on the board."""
-    held = board.figures["market", board.market]
-    return np.log([held[month].seasonally_adjusted for month in range(first, last + 1)])
 
 
 class AreaForecaster:
@@ -50,7 +46,7 @@ class AreaForecaster:
         adjusted = areas.based[now:, market] - estimate.paths.season[now:]
         baseline = adjusted[1:] - adjusted[0]
         if self.month != estimate.as_of or not len(self.ensemble.model.record):
-            path = market_path(board, estimate.version.model.first_month, estimate.as_of)
+            path = board.market_path(estimate.version.model.first_month, estimate.as_of)
             variance = areas.variance[now + 1 :, market]
             self.outlook = self.ensemble.step(estimate.as_of, path, baseline, variance, self.macro)
             self.month = estimate.as_of
@@ -62,34 +58,30 @@ class AreaForecaster:
             own_variance = np.maximum(areas.variance[row] - areas.variance[row, market], 0)
             margin = Z90 * np.sqrt(prospect.variance + own_variance)
             numbers = as_index(np.column_stack([log, log - margin, log + margin])).tolist()
-            self._unsent += (
-                self._message(estimate.as_of, area, prospect, own)
-                for area, own in zip(estimate.areas, numbers, strict=True)
-            )
+            self._unsent += self._messages(estimate, prospect, numbers)
 
-    def _message(
-        self, as_of: int, area: tuple[str, str], prospect: Prospect, numbers: list[float]
-    ) -> Forecast:
-        why = (
-            {"inclusion": prospect.inclusion, "forgetting": prospect.forgetting}
-            if area[0] == "market"
-            else {}
-        )
-        return Forecast.model_validate(
-            {
-                "as_of": month_label(as_of),
+    def _messages(
+        self, estimate: Estimate, prospect: Prospect, numbers: list[list[float]]
+    ) -> Iterator[Forecast]:
+        as_of, period = month_label(estimate.as_of), month_label(estimate.as_of + prospect.horizon)
+        for (level, area), (value, lower, upper) in zip(estimate.areas, numbers, strict=True):
+            fields = {
+                "as_of": as_of,
                 "market": self.market,
-                "level": area[0],
-                "area": area[1],
-                "period": month_label(as_of + prospect.horizon),
+                "level": level,
+                "area": area,
+                "period": period,
                 "horizon": prospect.horizon,
+                "value": value,
+                "lower": lower,
+                "upper": upper,
                 "method": prospect.method,
                 "note": prospect.note,
+                "inclusion": prospect.inclusion if level == "market" else {},
+                "forgetting": prospect.forgetting if level == "market" else None,
                 "revision": self.revision,
-                **dict(zip(("value", "lower", "upper"), numbers, strict=True)),
-                **why,
             }
-        )
+            yield Forecast.model_validate(fields)
 
     def take(self) -> list[Forecast]:
         unsent, self._unsent = self._unsent, []
@@ -101,7 +93,7 @@ class AreaForecaster:
         if self.month is None or not len(model.record):
             return None
         errors = (
-            model.realised(0, market_path(board, first, self.month), self.month)
+            model.realised(0, board.market_path(first, self.month), self.month)
             - model.record["mean"][:, 0]
         )
         errors = errors[np.isfinite(errors)][-SCORED_MONTHS:]

@@ -6,7 +6,7 @@ from itertools import islice
 from ..state.changes import Step
 from ..state.records import unpack
 from ..state.store import Store
-from .engine import Engine, Publication
+from .engine import Engine, Past, Publication
 from .macro.messages import MacroValue
 from .macro.store import MacroStore
 from .messages import Event, Sale, Withdrawal, encode_event
@@ -29,7 +29,7 @@ PUBLISH = "publish"
 
 def event_step(event: Event, source: str, position: int) -> Step:
     kind = SALE if isinstance(event, Sale) else WITHDRAWAL
-    return Step(event.market, kind, encode_event(event), source, position)
+    return Step._make((event.market, kind, encode_event(event), source, position))
 
 
 def events_in(steps: Iterable[Step]) -> Iterator[Event]:
@@ -80,9 +80,8 @@ class _Replay:
     def _restart(self, market: str, settings: MarketSettings) -> None:
         self._macro, self._unseen = MacroStore(settings.forecast), iter(self.macro_values)
         old = self.engine or Engine(market, settings, self._macro)
-        self.engine = Engine(
-            market, settings, self._macro, old.state(), (), old.version, old.forecaster.state()
-        )
+        past = Past(old.state(), old.version, old.forecaster.state())
+        self.engine = Engine(market, settings, self._macro, past)
         self.engine.board = old.board
         self.engine.restore(islice(events_in(self.store.journal(market)), old.tally.accepted))
 

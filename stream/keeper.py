@@ -5,20 +5,19 @@ import logging
 import time
 from dataclasses import dataclass
 
-from ..state.changes import Changes, Outgoing, Step, StoredMarket, StoredModel
+from ..state.changes import Changes, Step, StoredMarket, StoredModel
 from ..state.records import pack
 from . import journal
+from .archive import TOTALS, note_unsaved
 from .clock import over_by_wall_time
 from .engine import Engine, EngineState, Publication
-from .messages import Event
 from .months import month_label
-from .pages import Pager
+from .outgoing import note_updates
 from .refits import Result
 from .settings import Settings
-from .standing import Screened, new_status, summarise, take_account, update_status
+from .standing import new_status, summarise, take_account, update_status
 from .status import MarketStatus, RefitReport, VersionSummary
 from .triggers import Attempt, attempt_now, refit_reason, scheduled, settings_change
-from .updates import message_key
 from .versions import ModelVersion, Snapshot
 
 log = logging.getLogger(__name__)
@@ -37,6 +36,8 @@ class KeptState:
     sequence: int  # how many revisions have been published
     heard: float | None  # the wall time of the last event
     settings: str  # those last journalled, as JSON
+    totals: str  # the ledger's, as JSON
+    verdicts: list[tuple[int, int]]  # each month's checksum of its rows in the table `screened`
 
 
 class Keeper:
@@ -49,19 +50,17 @@ class Keeper:
         self.unsaved = True
         self.status = new_status(self.market)
         self.publish_after = self.retry_after = 0.0
-        self._pager = Pager(self.market, engine.ledger)
+        self._stored_bookmark = engine.tracker and engine.tracker.bookmark
         self._journalled_settings = ""
-        self._screened: Screened = {}
+        self._verdicts: dict[int, int] = {}
         self._must_publish = False
         self._waiting_since: dt.datetime | None = None  # of the oldest sale not yet published
         self._failures = 0
 
-    def resume(
-        self, kept: KeptState, status: MarketStatus, screened: Screened, pager: Pager
-    ) -> None:
+    def resume(self, kept: KeptState, status: MarketStatus) -> None:
         self.versions, self.attempt, self.sequence = kept.versions, kept.attempt, kept.sequence
         self.heard = None if kept.heard is None else dt.datetime.fromtimestamp(kept.heard, dt.UTC)
-        self.status, self._screened, self._pager = status, screened, pager
+        self.status, self._verdicts = status, dict(kept.verdicts)
         self._journalled_settings = kept.settings
 
     def take_up(self, changes: Changes, revision_floor: int) -> None:
@@ -82,16 +81,20 @@ class Keeper:
             engine.restate()
             self._note(changes, journal.RESTATE, "")
 
-    def heard_of(self, event: Event, now: dt.datetime) -> None:
-        """The engine has taken it in."""
+    def heard_at(self, now: dt.datetime) -> None:
+        """The engine has taken an event in."""
         self.heard, self.unsaved = now, True
-        self._pager.note(event.key)
         if self._waiting_since is None and self.engine.stale and self.engine.version:
             self._waiting_since = now
 
     def is_at_rest(self) -> bool:
         """Whether only input, a request, a refit's end or wall time can give it something to do."""
-        return not self.engine.stale and (self.running is not None or self._due_refit() is None)
+        engine = self.engine
+        if engine.stale or self.running:
+            return not engine.stale
+        if refit_reason(engine, self.attempt, self.settings.refit) is None:
+            return True
+        return engine.version is None and engine.closed_sales() is None
 
     def advance(self, changes: Changes, now: dt.datetime, caught_up: bool) -> None:
         """Close the months that are over. Wall time counts only once no input is waiting."""
@@ -194,16 +197,12 @@ class Keeper:
         self.engine.refresh()
         publication = self.engine.publish()
         changes.journal.append(Step(self.market, journal.PUBLISH))
-        for update in publication.updates:
-            message = update.model_dump_json()
-            self.sequence += 1
-            changes.published.append(vars(update) | {"message": message, "sequence": self.sequence})
-            key = message_key(update.market, update.level, update.area, update.period)
-            changes.outbox.append(Outgoing("index", key, message, self.share))
+        note_updates(changes, publication.updates, self.sequence, self.share)
+        self.sequence += len(publication.updates)
         if publication.updates and self._waiting_since:
             read_at = self._waiting_since.timestamp()
             changes.outbox[-1] = changes.outbox[-1]._replace(read_at=read_at)
-        self._screened = take_account(changes, self.engine, self.status, self._screened)
+        take_account(changes, self.engine, self.status, self._verdicts)
         if publication.forecasts and (version := self.engine.version):
             forecaster = self.engine.forecaster
             changes.forecasters[self.market] = pack(forecaster.state())
@@ -218,11 +217,23 @@ class Keeper:
         return publication
 
     def save(self, changes: Changes) -> None:
-        if self.unsaved:
-            update_status(self.status, self.engine, self.running and self.running[0])
-            heard = self.heard and self.heard.timestamp()
-            counts = self.versions, self.attempt, self.sequence
-            state = pack(KeptState(self.engine.state(), *counts, heard, self._journalled_settings))
-            changes.pages += self._pager.due()
-            changes.markets.append(StoredMarket(self.market, self.status.model_dump_json(), state))
-            self.unsaved = False
+        if not self.unsaved:
+            return
+        engine = self.engine
+        update_status(self.status, engine, self.running and self.running[0])
+        kept = KeptState(
+            engine.state(),
+            self.versions,
+            self.attempt,
+            self.sequence,
+            self.heard and self.heard.timestamp(),
+            self._journalled_settings,
+            TOTALS.dump_json(engine.ledger.totals).decode(),
+            list(self._verdicts.items()),
+        )
+        changes.markets.append(StoredMarket(self.market, self.status.model_dump_json(), pack(kept)))
+        note_unsaved(changes, self.market, engine.ledger.filing)
+        if engine.tracker and engine.tracker.bookmark is not self._stored_bookmark:
+            self._stored_bookmark = engine.tracker.bookmark
+            changes.bookmarks[self.market] = pack(self._stored_bookmark)
+        self.unsaved = False

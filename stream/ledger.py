@@ -1,206 +1,183 @@
-"""One market's sales: which version of each stands, as known at the end of any month."""
+"""One market's sales: those that stand and pass screening, as known at the end of any month."""
 
-import datetime as dt
 import functools
-import math
-import sys
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
 
-import numpy as np
+from ..models.sales import Sales
+from .entries import EVER, Entry, Version, Versions, as_columns, revised, standing
+from .filing import Archive, Filing
+from .messages import BadInput
+from .screening import ScreeningRules, flip_reach, screen_month
 
-from ..models.sales import Homes, Sales
-from .messages import BadInput, Event, Sale
-from .months import month_of
-from .screening import ScreeningRules, screen_month
-
-ALWAYS, EVER = 0, sys.maxsize
-
-
-class Entry(NamedTuple):
-    """A sale, as compact as a long history needs."""
-
-    key: str
-    date: dt.date
-    price: float
-    tract: str
-    property_id: str | None
-    zip: str
-    latitude: float
-    longitude: float
-    features: tuple[float | str | None, ...]
-
-
-class Version(NamedTuple):
-    known: int  # the month from whose end on it counts
-    recorded_at: dt.datetime | None
-    sale: Entry | None  # None once withdrawn
-    other_features: int  # a checksum, so that a change in a feature not in use is still a change
+# Names a month's sales as known at some time: the last month at whose end they looked different,
+# and how many edits they had had by then.
+Edition = tuple[int, int]
+# Names the sales of a month that pass screening: its edition, and a checksum of the verdicts.
+Mark = tuple[int, int, int]
+NO_VERDICTS = zlib.crc32(b"")
 
 
 @dataclass(frozen=True)
 class Month:
-    """The sales of one month, in the order of their keys."""
+    """The sales of one month that pass screening, in the order of their keys."""
 
     keys: list[str]
     sales: Sales
-    screened: dict[str, BadInput]
 
 
-@functools.lru_cache(2**16, typed=True)
-def _shared(value: Any) -> Any:
-    """One object for a value that many sales have, to save memory."""
-    return value
+class Count(NamedTuple):
+    """What screening made of one month."""
+
+    editions: tuple[Edition, ...]  # of the months in which a flip can have begun, then its own
+    verdicts: int  # their checksum
+    used: int
+    screened: dict[str, int]  # by code
+
+    @property
+    def mark(self) -> Mark:
+        return (*self.editions[-1], self.verdicts)
 
 
-def entry_of(sale: Sale, features: Sequence[str]) -> Entry:
-    north, east = sale.latitude, sale.longitude
-    if north is None or east is None or north == east == 0:
-        north = east = math.nan
-    return Entry(
-        sale.key,
-        _shared(sale.date),
-        sale.price,
-        sys.intern(sale.tract),
-        sale.property_id,
-        sys.intern(sale.zip or ""),
-        north,
-        east,
-        tuple(_shared(sale.features.get(name)) for name in features),
-    )
+@dataclass
+class Totals:
+    """All that a ledger knows without reading a sale."""
+
+    rules: ScreeningRules
+    tracts: Counter[str] = field(default_factory=Counter)  # standing sales by tract
+    recorded: Counter[int] = field(default_factory=Counter)  # and by the month they became known
+    # For each month of sale, its edits by the month at whose end they show.
+    edits: dict[int, Counter[int]] = field(default_factory=dict)
+    counts: dict[int, Count] = field(default_factory=dict)
 
 
-def as_columns(entries: Sequence[Entry], features: int) -> Sales:
-    shape = (len(entries), features)
-    values = [value for entry in entries for value in entry.features]
-    homes = Homes(
-        tract=np.array([entry.tract for entry in entries], dtype=object),
-        zip=np.array([entry.zip for entry in entries], dtype=object),
-        home=np.array([entry.property_id or "" for entry in entries], dtype=object),
-        position=np.array([(entry.latitude, entry.longitude) for entry in entries]).reshape(-1, 2),
-        numbers=np.array([v if isinstance(v, float) else math.nan for v in values]).reshape(shape),
-        labels=np.array([v if isinstance(v, str) else "" for v in values], dtype=object).reshape(
-            shape
-        ),
-    )
-    month = np.array([month_of(entry.date) for entry in entries], dtype=np.int64)
-    return Sales(month, np.log([entry.price for entry in entries]), homes)
+@dataclass
+class _View:
+    """One edition of a month, and what has been worked out from it."""
 
-
-def known_month(event: Event) -> int:
-    recorded = month_of(event.recorded_at) if event.recorded_at else ALWAYS
-    return max(recorded, month_of(event.date)) if isinstance(event, Sale) else recorded
+    edition: Edition
+    sales: list[Entry]
+    screened: tuple[tuple[Edition, ...], dict[str, BadInput]] | None = None
+    month: tuple[Mark, Month] | None = None
 
 
 class Ledger:
-    def __init__(self, features: Sequence[str], rules: ScreeningRules) -> None:
-        self.features, self.rules = tuple(features), rules
-        self.tracts: Counter[str] = Counter()  # standing sales by tract
-        self.recorded: Counter[int] = Counter()  # standing sales by the month they became known
-        self.versions: dict[str, list[Version]] = {}  # later ones take precedence
-        self._by_month: dict[int, set[str]] = defaultdict(set)
-        self._by_home: dict[str, list[str]] = defaultdict(list)
-        # For each month of sale, the months at whose end its sales look different.
-        self.changes: dict[int, set[int]] = defaultdict(set)
-        self._cache: dict[int, tuple[int, Month]] = {}
+    def __init__(
+        self,
+        features: Sequence[str],
+        rules: ScreeningRules,
+        archive: Archive | None = None,
+        totals: Totals | None = None,
+    ) -> None:
+        """`totals` are those of the sales in `archive`. With no archive, all stay in memory."""
+        self.features, self.filing = tuple(features), Filing(archive, is_empty=totals is None)
+        self.totals = totals or Totals(rules)
+        if self.totals.rules != rules:
+            self.totals.rules, self.totals.counts = rules, {}
+        self.tracts, self.recorded = self.totals.tracts, self.totals.recorded
+        self._views: dict[int, _View] = {}
+        self._by_home: dict[str, set[str]] | None = None
 
     def __len__(self) -> int:
         return self.recorded.total()
 
-    def add(self, event: Event) -> bool:
-        """Take in a sale, correction or withdrawal. False if it changes nothing.
+    def add(self, key: str, new: Version) -> Versions | None:
+        """Take in a sale, correction or withdrawal. Returns what it replaces; None for a repeat."""
+        old = self.filing.versions(key)
+        versions = revised(old, new) if old else (new,)
+        if versions is None:
+            return None
+        self.filing.replace(key, old, versions)
+        if old:
+            self._count(old[-1], -1)
+        self._count(versions[-1], +1)
+        involved, edits = (*old, new), self.totals.edits
+        for _, _, sale in involved:
+            if sale is not None:
+                own = edits.get(sale.month) or edits.setdefault(sale.month, Counter())
+                for version in involved:
+                    own[version.known] += 1
+        if self._by_home is not None and new.sale and new.sale.property_id:
+            self._by_home[new.sale.property_id].add(key)
+        return old
 
-        The later arrival stands, unless both versions say when they were recorded.
-        """
-        sale = entry_of(event, self.features) if isinstance(event, Sale) else None
-        others = zlib.crc32(repr(event.features).encode()) if isinstance(event, Sale) else 0
-        new = Version(_shared(known_month(event)), event.recorded_at, sale, others)
-        key = sale.key if sale else event.key
-        old = self.versions.get(key, [])
-        place = len(old)
-        while place and _recorded_before(new, old[place - 1]):
-            place -= 1
-        if place and _is_repeat(new, old[place - 1]):
-            return False
-        if any(later.known <= new.known for later in old[place:]):
-            return False  # It was out of date by the time that it was known.
-        versions = [*(each for each in old[:place] if each.known < new.known), new, *old[place:]]
-        self.versions[key] = versions
-        self._count(old[-1:], -1)
-        self._count(versions[-1:], +1)
-        self._index(sale)
-        involved = [*old, new, *self._neighbours([*old, new])]
-        for month in {month_of(version.sale.date) for version in involved if version.sale}:
-            self.changes[month].update(version.known for version in involved)
-            self._cache.pop(month, None)
-        return True
-
-    def fill(self, versions: dict[str, list[Version]], changes: dict[int, set[int]]) -> None:
-        """Make an empty ledger the equal of one that had these."""
-        self.versions = versions
-        self.changes.update(changes)
-        self._by_month.update((month, set()) for month in changes)
-        for own in versions.values():
-            self._count(own[-1:], +1)
-            for version in own:
-                self._index(version.sale)
-
-    def _index(self, sale: Entry | None) -> None:
-        if sale is not None:
-            self._by_month[month_of(sale.date)].add(sale.key)
-            if sale.property_id and sale.key not in self._by_home[sale.property_id]:
-                self._by_home[sale.property_id].append(sale.key)
-
-    def _count(self, versions: list[Version], change: int) -> None:
-        for version in versions:
-            if version.sale is not None:
-                self.tracts[version.sale.tract] += change
-                self.recorded[version.known] += change
-
-    def _neighbours(self, versions: list[Version]) -> Iterator[Version]:
-        """Every version of the same home's sales that are near enough to make a flip with these."""
-        for sale in (version.sale for version in versions if version.sale):
-            for key in self._by_home.get(sale.property_id or "", ()):
-                days = (each.sale.date - sale.date for each in self.versions[key] if each.sale)
-                if key != sale.key and any(abs(gap.days) <= self.rules.flip_days for gap in days):
-                    yield from self.versions[key]
+    def _count(self, version: Version, change: int) -> None:
+        if version.sale is not None:
+            self.tracts[version.sale.tract] += change
+            self.recorded[version.known] += change
 
     def standing(self, key: str, as_of: int = EVER) -> Entry | None:
-        for version in reversed(self.versions.get(key, ())):
-            if version.known <= as_of:
-                return version.sale
-        return None
+        return standing(self.filing.versions(key), as_of)
 
     def sales_of_home(self, home: str, as_of: int) -> Iterator[Entry]:
+        """The first call reads every month."""
+        if self._by_home is None:
+            self._by_home = defaultdict(set)
+            for month in self.months():
+                for _, _, sale in chain.from_iterable(self.filing.folder(month).values()):
+                    if sale and sale.property_id:
+                        self._by_home[sale.property_id].add(sale.key)
         for key in self._by_home.get(home, ()):
             if (sale := self.standing(key, as_of)) and sale.property_id == home:
                 yield sale
 
-    def month(self, month: int, as_of: int) -> Month:
-        """The month as known at the end of `as_of`: the same object until that changes."""
-        stamp = max((known for known in self.changes.get(month, ()) if known <= as_of), default=-1)
-        if month not in self._cache or self._cache[month][0] != stamp:
-            standing = (self.standing(key, as_of) for key in sorted(self._by_month.get(month, ())))
-            sales = [sale for sale in standing if sale and month_of(sale.date) == month]
-            screened = screen_month(sales, lambda home: self.sales_of_home(home, as_of), self.rules)
-            used = [sale for sale in sales if sale.key not in screened]
-            keys, columns = [sale.key for sale in used], as_columns(used, len(self.features))
-            self._cache[month] = stamp, Month(keys, columns, screened)
-        return self._cache[month][1]
-
     def months(self) -> list[int]:
         """Those in which there is, or was, a sale."""
-        return sorted(self._by_month)
+        return sorted(self.totals.edits)
 
+    def counts(self, months: Iterable[int], as_of: int) -> dict[int, Count]:
+        """Sales are only read for the months that have changed since they were last counted."""
+        edition = functools.cache(lambda month: self._edition(month, as_of))
+        counts, found = self.totals.counts, {}
+        for month in months:
+            editions = tuple(map(edition, flip_reach(month, self.totals.rules.flip_days)))
+            if month not in counts or counts[month].editions != editions:
+                screened = self.screened(month, as_of)
+                verdicts = "\n".join(f"{key} {screened[key]}" for key in sorted(screened))
+                used = len(self._view(month, as_of).sales) - len(screened)
+                codes = dict(Counter(why.code for why in screened.values()))
+                counts[month] = Count(editions, zlib.crc32(verdicts.encode()), used, codes)
+            found[month] = counts[month]
+        return found
 
-def _recorded_before(one: Version, other: Version) -> bool:
-    return bool(one.recorded_at and other.recorded_at and one.recorded_at < other.recorded_at)
+    def screened(self, month: int, as_of: int) -> dict[str, BadInput]:
+        """The month's sales that are left out, as known at the end of `as_of`."""
+        reach = flip_reach(month, self.totals.rules.flip_days)
+        editions = tuple(self._edition(each, as_of) for each in reach)
+        view = self._view(month, as_of)
+        if view.screened is None or view.screened[0] != editions:
+            earlier = (self._view(each, as_of).sales for each in reach[:-1])
+            verdicts = screen_month(view.sales, chain.from_iterable(earlier), self.totals.rules)
+            view.screened = editions, verdicts
+        return view.screened[1]
 
+    def month(self, month: int, as_of: int) -> Month:
+        """As known at the end of `as_of`. With no archive, the same object until that changes."""
+        count, view = self.counts([month], as_of)[month], self._view(month, as_of)
+        if view.month is None or view.month[0] != count.mark:
+            screened = self.screened(month, as_of) if count.screened else {}
+            used = [sale for sale in view.sales if sale.key not in screened]
+            keys = [sale.key for sale in used]
+            view.month = count.mark, Month(keys, as_columns(used, self.features))
+        return view.month[1]
 
-def _is_repeat(new: Version, old: Version) -> bool:
-    """The same content, and no news of when it was recorded."""
-    same = new.sale == old.sale and new.other_features == old.other_features
-    return same and new.recorded_at in (None, old.recorded_at)
+    def _edition(self, month: int, as_of: int) -> Edition:
+        edits = self.totals.edits.get(month, {})
+        shown = [known for known in edits if known <= as_of]
+        return max(shown, default=-1), sum(map(edits.__getitem__, shown))
+
+    def _view(self, month: int, as_of: int) -> _View:
+        if month not in self.totals.edits:
+            return self._views.setdefault(month, _View((-1, 0), []))
+        edition, folder = self._edition(month, as_of), self.filing.folder(month)
+        if month not in self._views or self._views[month].edition != edition:
+            found = (standing(folder[key], as_of) for key in sorted(folder))
+            self._views[month] = _View(edition, [s for s in found if s and s.month == month])
+        if self.filing.archive is not None:
+            for forgotten in self._views.keys() - self.filing.folders.keys():
+                del self._views[forgotten]
+        return self._views[month]

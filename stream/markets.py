@@ -1,9 +1,10 @@
 """The engines of all markets, and the macro series that they share."""
 
 import datetime as dt
+from collections.abc import Callable
 
 from . import limits
-from .engine import Engine
+from .engine import Engine, Past
 from .macro.store import MacroStore
 from .messages import BadInput, Event, Sale
 from .screening import screen
@@ -11,34 +12,37 @@ from .settings import MarketSettings
 
 
 class Markets:
-    def __init__(self, settings: MarketSettings) -> None:
-        self.settings = settings
+    def __init__(
+        self, settings: MarketSettings, past_of: Callable[[str], Past] = lambda market: Past()
+    ) -> None:
+        self.settings, self._past_of = settings, past_of
         self.macro = MacroStore(settings.forecast)
         self.engines: dict[str, Engine] = {}
         self.dormant: set[str] = set()  # stored markets that have no engine yet
 
     def engine(self, market: str) -> Engine:
         if market not in self.engines:
-            self.engines[market] = Engine(market, self.settings, self.macro)
+            self.engines[market] = Engine(market, self.settings, self.macro, self._past_of(market))
         return self.engines[market]
 
     def admit(self, event: Event, today: dt.date) -> bool:
         """Add an event to its market; False for a repeat. Raises `BadInput` to refuse it."""
         if refusal := screen(event, self.settings.screening, today):
             raise refusal
-        count = len(self.engines) + len(self.dormant)
-        if event.market not in self.engines and count >= limits.MAX_MARKETS:
-            raise BadInput(
-                "limit",
-                f"market: {event.market!r} is past the limit of {limits.MAX_MARKETS} markets; "
-                "check that this field holds markets",
-            )
-        engine = self.engine(event.market)
+        engine = self.engines.get(event.market)
+        if engine is None:
+            if len(self.engines) + len(self.dormant) >= limits.MAX_MARKETS:
+                raise BadInput(
+                    "limit",
+                    f"market: {event.market!r} is past the limit of {limits.MAX_MARKETS} markets; "
+                    "check that this field holds markets",
+                )
+            engine = self.engine(event.market)
         tracts = engine.ledger.tracts
         if (
-            isinstance(event, Sale)
+            len(tracts) >= limits.MAX_TRACTS
+            and isinstance(event, Sale)
             and event.tract not in tracts
-            and len(tracts) >= limits.MAX_TRACTS
         ):
             raise BadInput(
                 "limit",

@@ -256,4 +256,4 @@ def _check_shape(container: dict[str, Any] | list[Any], depth: int = 1) -> None:
 
 
 def encode_event(event: Event) -> str:
-    return event.model_dump_json(exclude_none=True)
+    return event.__pydantic_serializer__.to_json(event, exclude_none=True).decode()

@@ -9,25 +9,26 @@ from ..state.records import unpack
 from ..state.store import Store
 from . import journal
 from .allotment import Allotment
-from .engine import Engine
+from .archive import TOTALS, StoredArchive
+from .engine import Engine, Past
 from .forecasts import ForecasterState
 from .keeper import Keeper, KeptState
 from .markets import Markets
-from .pages import load_ledger
 from .patience import Patience
 from .settings import Settings
 from .status import MarketStatus
-from .updates import IndexUpdate
+from .tracker import Bookmark
 
 # Each turn of the loop spends about this long on loading markets, so that input need not wait.
 LOADING_SECONDS = 0.5
 
 
 class Roster:
-    def __init__(
-        self, settings: Settings, markets: Markets, store: Store, patiently: Patience
-    ) -> None:
-        self.settings, self.markets, self.store = settings, markets, store
+    def __init__(self, settings: Settings, store: Store, patiently: Patience) -> None:
+        self.settings, self.store = settings, store
+        self.markets = Markets(
+            settings.of_markets(), lambda name: Past(sales=StoredArchive(store, name, patiently))
+        )
         self.allotment = Allotment(frozenset())
         self.keepers: dict[str, Keeper] = {}
         self.revision_floor = int(patiently(lambda: store.shared(RESTORED)) or 0)
@@ -69,18 +70,18 @@ class Roster:
         store, stored = self.store, self.store.market(market)
         kept = unpack(KeptState, stored.state)
         status = MarketStatus.model_validate_json(stored.status)
-        forecaster = store.forecaster(market)
-        engine = Engine(
-            market,
-            self.markets.settings,
-            self.markets.macro,
+        forecaster, bookmark = store.forecaster(market), store.bookmark(market)
+        archive = StoredArchive(store, market, self._patiently)
+        past = Past(
             kept.engine,
-            map(IndexUpdate.model_validate_json, store.published(market)),
             status.model and journal.load_version(store, market, status.model.version),
-            unpack(ForecasterState, forecaster) if forecaster else None,
+            unpack(ForecasterState, forecaster) if forecaster else ForecasterState(),
+            archive,
+            TOTALS.validate_json(kept.totals),
+            archive,
+            unpack(Bookmark, bookmark) if bookmark else None,
         )
+        engine = Engine(market, self.markets.settings, self.markets.macro, past)
         keeper = Keeper(engine, self.settings, self.allotment.share(market))
-        keeper.resume(
-            kept, status, store.screened(market), load_ledger(store, market, engine.ledger)
-        )
+        keeper.resume(kept, status)
         return keeper

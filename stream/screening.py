@@ -1,17 +1,20 @@
 """Rules that keep transfers which are not market sales out of the index."""
 
 import datetime as dt
+import functools
 import statistics
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from .messages import BadInput, Event, Sale
+from .months import first_day, month_of
 
 # A tract's own median price is trusted from this many sales in the month.
 SALES_FOR_TRACT_MEDIAN = 5
+DAY = dt.timedelta(days=1)
 
 
 class ScreeningRules(BaseModel):
@@ -49,15 +52,14 @@ class ScreeningRules(BaseModel):
 
 def screen(event: Event, rules: ScreeningRules, today: dt.date) -> BadInput | None:
     """Why this one message cannot be used, whatever other sales there are."""
-    days = {
-        "date": event.date if isinstance(event, Sale) else None,
-        "recorded_at": event.recorded_at and event.recorded_at.date(),
-    }
-    for name, day in days.items():
-        # A day's slack, for a feed in a time zone ahead of ours.
-        if rules.future_dates and day and day > today + dt.timedelta(days=1):
-            return BadInput("future_date", f"{name}: {day} is in the future")
-    if not isinstance(event, Sale):
+    is_sale = isinstance(event, Sale)
+    if rules.future_dates:
+        tomorrow = today + DAY  # A day's slack, for a feed in a time zone ahead of ours.
+        if is_sale and event.date > tomorrow:
+            return BadInput("future_date", f"date: {event.date} is in the future")
+        if event.recorded_at and (day := event.recorded_at.date()) > tomorrow:
+            return BadInput("future_date", f"recorded_at: {day} is in the future")
+    if not is_sale:
         return None
     if event.date.year < rules.min_year:
         return BadInput(
@@ -91,32 +93,43 @@ class Transfer(Protocol):
 
 
 def screen_month(
-    sales: Sequence[Transfer],
-    sales_of_home: Callable[[str], Iterable[Transfer]],
-    rules: ScreeningRules,
+    sales: Sequence[Transfer], earlier: Iterable[Transfer], rules: ScreeningRules
 ) -> dict[str, BadInput]:
     """Which of one market's sales in one month to leave out, by key.
 
-    The verdicts depend on the set of sales alone, and never on a sale of a later month.
+    `earlier` has those of the months before, as far back as a flip can have begun. The verdicts
+    depend on the set of sales alone, and never on a sale of a later month.
     """
     verdicts = _shared_deeds(sales, rules.multi_parcel_ratio) if rules.multi_parcel_ratio else {}
-    for sale in sales:
-        if sale.property_id is None or sale.key in verdicts:
-            continue
-        others = [other for other in sales_of_home(sale.property_id) if other.key != sale.key]
-        for other in sorted(others, key=_precedence):
-            days = (sale.date - other.date).days
-            if rules.duplicates and days == 0 and _precedence(other) < _precedence(sale):
-                reason = (
-                    f"duplicate: this home's sale on {sale.date} is also recorded as {other.key}"
-                )
-                verdicts[sale.key] = BadInput("duplicate", reason)
-                break
-            if 0 < days <= rules.flip_days:
-                reason = f"quick flip: resold {days} days after sale {other.key}"
-                verdicts[sale.key] = BadInput("quick_flip", reason)
-                break
+    sold = Counter([sale.property_id for sale in sales])
+    del sold[None]
+    before = [sale for sale in earlier if sale.property_id in sold]
+    sold.update(sale.property_id for sale in before)
+    resold = [sale for sale in sales if sold.get(sale.property_id, 0) > 1]
+    by_home: dict[str | None, list[Transfer]] = defaultdict(list)
+    for sale in sorted([*before, *resold], key=_precedence):
+        by_home[sale.property_id].append(sale)
+    for sale in resold:
+        if sale.key not in verdicts and (why := _resale(sale, by_home[sale.property_id], rules)):
+            verdicts[sale.key] = why
     return verdicts
+
+
+def _resale(sale: Transfer, others: Iterable[Transfer], rules: ScreeningRules) -> BadInput | None:
+    for other in others:
+        days = (sale.date - other.date).days
+        if rules.duplicates and days == 0 and _precedence(other) < _precedence(sale):
+            reason = f"duplicate: this home's sale on {sale.date} is also recorded as {other.key}"
+            return BadInput("duplicate", reason)
+        if 0 < days <= rules.flip_days:
+            return BadInput("quick_flip", f"quick flip: resold {days} days after sale {other.key}")
+    return None
+
+
+@functools.cache
+def flip_reach(month: int, flip_days: int) -> range:
+    """The months whose sales bear on the screening of this one's, which is the last."""
+    return range(month_of(first_day(month) - dt.timedelta(days=flip_days)), month + 1)
 
 
 def _precedence(sale: Transfer) -> tuple[float, str]:
@@ -125,15 +138,20 @@ def _precedence(sale: Transfer) -> tuple[float, str]:
 
 def _shared_deeds(sales: Sequence[Transfer], ratio: float) -> dict[str, BadInput]:
     """Registers repeat a deed's total on each parcel. Equal ordinary prices are coincidences."""
-    deeds: dict[tuple[str, dt.date, float], list[Transfer]] = defaultdict(list)
-    for sale in sales:
-        deeds[sale.tract, sale.date, sale.price].append(sale)
+    terms = [(sale.tract, sale.date, sale.price) for sale in sales]
+    deeds = Counter(terms)
+    if len(deeds) == len(sales):
+        return {}
+    shared: dict[tuple[str, dt.date, float], list[Transfer]] = defaultdict(list)
+    for sale, deed in zip(sales, terms, strict=True):
+        if deeds[deed] > 1:
+            shared[deed].append(sale)
     prices: dict[str, list[float]] = defaultdict(list)
     for tract, _, price in deeds:
         prices[tract].append(price)
-    market_median = statistics.median(price for _, _, price in deeds) if deeds else 0.0
+    market_median = statistics.median(price for _, _, price in deeds)
     verdicts = {}
-    for (tract, day, price), parts in deeds.items():
+    for (tract, day, price), parts in shared.items():
         parcels = {sale.property_id for sale in parts} - {None}
         if len(parcels) < 2:
             continue
@@ -153,13 +171,12 @@ def screen_all(
     sales: Iterable[MarketTransfer], rules: ScreeningRules
 ) -> dict[tuple[str, str], BadInput]:
     """The verdicts on a whole set of distinct sales, by market and key."""
-    months: dict[tuple[str, int, int], list[Transfer]] = defaultdict(list)
-    homes: dict[str, dict[str | None, list[Transfer]]] = defaultdict(lambda: defaultdict(list))
+    months: dict[tuple[str, int], list[Transfer]] = defaultdict(list)
     for sale in sales:
-        months[sale.market, sale.date.year, sale.date.month].append(sale)
-        homes[sale.market][sale.property_id].append(sale)
-    return {
-        (market, key): verdict
-        for (market, _, _), own in months.items()
-        for key, verdict in screen_month(own, homes[market].__getitem__, rules).items()
-    }
+        months[sale.market, month_of(sale.date)].append(sale)
+    verdicts = {}
+    for (market, month), own in months.items():
+        before = flip_reach(month, rules.flip_days)[:-1]
+        earlier = (sale for each in before for sale in months.get((market, each), ()))
+        verdicts |= {(market, key): why for key, why in screen_month(own, earlier, rules).items()}
+    return verdicts

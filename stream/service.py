@@ -1,8 +1,8 @@
 """What the daemon does with a batch, from the events in it to the rows that are committed."""
 
-import dataclasses
 import datetime as dt
 import logging
+from collections import defaultdict
 from collections.abc import Set
 
 from ..state.changes import Changes, Outgoing, Request
@@ -11,10 +11,10 @@ from . import journal
 from .allotment import LEADING_SHARE, Allotment
 from .batches import Arrival, Batch, Reject
 from .keeper import Keeper
-from .macro.messages import Forecast, MacroValue
-from .markets import Markets
+from .macro.messages import MacroValue
 from .messages import BadInput, Event, encode_event
 from .metrics import Metrics
+from .outgoing import note_forecasts, note_reject
 from .patience import Patience
 from .refits import Refits
 from .requests import answered, refit_answer, roll_back
@@ -22,7 +22,6 @@ from .roster import Roster
 from .screening import screen
 from .series import SeriesKeeper
 from .settings import Settings
-from .updates import Rejection, message_key
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +43,8 @@ class Service:
         patiently: Patience,
     ) -> None:
         self.settings, self.store, self.refits, self.metrics = settings, store, refits, metrics
-        self.markets = Markets(settings.of_markets())
-        self.roster = Roster(settings, self.markets, store, patiently)
+        self.roster = Roster(settings, store, patiently)
+        self.markets = self.roster.markets
         self.series = SeriesKeeper(settings.forecast, self.markets.macro, store, patiently)
         self._patiently = patiently
         self._active: set[str] = set()  # the markets that may have something to do
@@ -72,42 +71,52 @@ class Service:
             self.series.lead(url, self.roster.revision_floor)
             changes.shared[journal.SETTINGS] = self.markets.settings.model_dump_json().encode()
 
+    def committed(self, changes: Changes) -> None:
+        for stored in changes.markets:
+            self.keepers[stored.market].engine.ledger.filing.mark_saved()
+
     def abandon(self) -> None:
         for market in self.keepers:
             self.refits.abandon(market)
 
     def accept(self, changes: Changes, batch: Batch[Input], now: dt.datetime) -> None:
         changes.offsets |= batch.offsets
-        rejects = list(batch.rejects)
+        rejects, is_sole = list(batch.rejects), self.allotment.is_everything
+        self._recall(changes, batch)
         for arrival in batch.arrivals:
             event = arrival.event
             try:
-                if self.allotment.is_everything or not self._passed_on(changes, arrival, now):
+                if is_sole or not self._passed_on(changes, arrival, now):
                     self._admit(changes, arrival, now)
             except BadInput as refusal:
                 where = arrival.source, arrival.position
                 rejects.append(Reject(*where, refusal.code, str(refusal), _encoded(event)))
         for reject in rejects:
-            row = dataclasses.asdict(reject)
-            changes.rejects.append(row)
-            key = message_key(reject.source, str(reject.position))
-            message, share = Rejection(**row).model_dump_json(), self._share_of(reject.source)
-            changes.outbox.append(Outgoing("rejected", key, message, share))
+            note_reject(changes, reject, self._share_of(reject.source))
         if rejects:
             source, position, reason = rejects[0].source, rejects[0].position, rejects[0].reason
             log.warning("rejected %d, such as %r at %d: %r", len(rejects), source, position, reason)
 
+    def _recall(self, changes: Changes, batch: Batch[Input]) -> None:
+        """Load the batch's markets, and in one query each, what they know of its sales."""
+        keys: dict[str, list[str]] = defaultdict(list)
+        for arrival in batch.arrivals:
+            if isinstance(event := arrival.event, Event):
+                keys[event.market].append(event.key)
+        for market, own in keys.items():
+            if market in self.markets.dormant:
+                self.roster.load(changes, market)
+                self._active.add(market)
+            if market in self.keepers:
+                self.keepers[market].engine.ledger.filing.recall(own)
+
     def _admit(self, changes: Changes, arrival: Arrival[Input], now: dt.datetime) -> None:
-        event, where = arrival.event, (arrival.source, arrival.position)
-        if isinstance(event, MacroValue):
-            self.series.add(changes, event, *where)
-            return
-        if event.market in self.markets.dormant:
-            self.roster.load(changes, event.market)
-            self._active.add(event.market)
-        if self.markets.admit(event, now.date()):
-            self.roster.keeper(changes, event.market).heard_of(event, now)
-            changes.journal.append(journal.event_step(event, *where))
+        event = arrival.event
+        if not isinstance(event, Event):
+            self.series.add(changes, event, arrival.source, arrival.position)
+        elif self.markets.admit(event, now.date()):
+            self.roster.keeper(changes, event.market).heard_at(now)
+            changes.journal.append(journal.event_step(event, arrival.source, arrival.position))
             self._active.add(event.market)
         else:
             self.metrics.repeats.inc()
@@ -160,7 +169,7 @@ class Service:
             self.series.check_freshness(changes, now)
             # Series that are still arriving would close their periods without their predictors.
             if caught_up:
-                _send_forecasts(changes, self.series.forecast(changes), LEADING_SHARE)
+                note_forecasts(changes, self.series.forecast(changes), LEADING_SHARE)
 
     def _tend(
         self,
@@ -214,19 +223,10 @@ class Service:
     ) -> None:
         publication = keeper.publish(changes, now, at_once)
         if publication is not None:
-            _send_forecasts(changes, publication.forecasts, keeper.share)
+            note_forecasts(changes, publication.forecasts, keeper.share)
             if publication.largest_revision:
                 self.metrics.revision.observe(publication.largest_revision)
 
 
 def _encoded(event: Input) -> str:
     return event.model_dump_json() if isinstance(event, MacroValue) else encode_event(event)
-
-
-def _send_forecasts(changes: Changes, forecasts: list[Forecast], share: int) -> None:
-    for forecast in forecasts:
-        message = forecast.model_dump_json()
-        where = {name: getattr(forecast, name) for name in ("market", "level", "area", "horizon")}
-        changes.forecasts.append(where | {"message": message})
-        key = message_key(*map(str, where.values()))
-        changes.outbox.append(Outgoing("forecasts", key, message, share))

@@ -1,15 +1,15 @@
 """Writing up where a market stands, for `tractwise status` and the metrics."""
 
 import datetime as dt
-from collections import Counter
+import math
 
 from ..state.changes import Changes
 from .engine import Engine
+from .figures import VALUE
+from .ledger import NO_VERDICTS
 from .months import month_label
 from .status import MarketStatus, SalesAccount, VersionSummary
 from .versions import Candidate
-
-Screened = dict[str, tuple[str, str]]  # each sale's code and reason
 
 
 def new_status(market: str) -> MarketStatus:
@@ -20,22 +20,17 @@ def new_status(market: str) -> MarketStatus:
 
 
 def take_account(
-    changes: Changes, engine: Engine, status: MarketStatus, stored: Screened
-) -> Screened:
-    """Returns the sales that are screened out now, and notes how they differ from those stored."""
-    account, market = engine.account(), {"market": engine.market}
-    screened = {key: (why.code, str(why)) for key, why in account.screened.items()}
-    for key in stored.keys() - screened.keys():
-        changes.unscreened.append(market | {"sale_id": key})
-    for key, (code, reason) in screened.items() - stored.items():
-        changes.screened.append(market | {"sale_id": key, "code": code, "reason": reason})
-    status.account = SalesAccount(
-        used=account.used,
-        weighted_down=account.weighted_down,
-        screened=Counter(code for code, _ in screened.values()),
-        before_start=len(account.before_start),
-    )
-    return screened
+    changes: Changes, engine: Engine, status: MarketStatus, stored: dict[int, int]
+) -> None:
+    """Note the months whose screened sales differ from those stored, which have these checksums."""
+    counts, market = engine.counts(), engine.market
+    for month, count in counts.items():
+        if engine.latest and stored.get(month, NO_VERDICTS) != count.verdicts:
+            stored[month] = count.verdicts
+            changes.rescreened.append((market, month))
+            screened = engine.ledger.screened(month, engine.latest.as_of).items()
+            changes.screened += [(market, month, key, why.code, str(why)) for key, why in screened]
+    status.account = SalesAccount.model_validate(engine.account()._asdict())
 
 
 def update_status(status: MarketStatus, engine: Engine, refitting: str | None) -> None:
@@ -48,8 +43,8 @@ def update_status(status: MarketStatus, engine: Engine, refitting: str | None) -
     status.open_period = None if engine.open_month is None else month_label(engine.open_month)
     status.refitting = refitting
     status.awaiting = _awaiting(status, engine)
-    latest = engine.board.figures.get(("market", engine.market), {}).get(engine.open_month or 0)
-    status.index = latest and latest.value
+    index = engine.board.read(VALUE, [("market", engine.market)], [engine.open_month or 0]).item()
+    status.index = None if math.isnan(index) else index
     status.drift, status.valuation_error, status.interval_coverage = engine.quality or (None,) * 3
 
 

@@ -1,6 +1,7 @@
 """Runs one model version's filters over a ledger, redoing as little as it can."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,14 +10,19 @@ import numpy as np
 from ..models.arrays import Floats, Ints
 from ..models.cells import Adjusted
 from ..models.index_model import Group, group_of, group_weights
-from ..models.sales import positions_in
+from ..models.sales import Sales, positions_in
 from ..models.tracking import Checkpoint, Paths, track
-from .ledger import Ledger, Month
+from .ledger import Ledger, Mark
 from .months import parse_month
 from .settings import IndexSettings
 from .versions import ModelVersion, select_features
 
 NO_SALES = Adjusted(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))
+# A sale with less than this weight is reported as weighted down: it is 3 standard deviations off.
+WEIGHTED_DOWN_BELOW = 0.5
+
+Area = tuple[str, str]  # level and name
+Unfitted = Counter[tuple[str, str]]  # sales by ZIP and tract, where the model lacks either
 
 
 @dataclass(frozen=True)
@@ -27,11 +33,12 @@ class Estimate:
     first: int
     as_of: int
     base: range
-    areas: list[tuple[str, str]]  # level and name: the tracts, then the market, then other groups
+    areas: list[Area]  # the tracts, then the market, then other groups
     paths: Paths
     typical: Floats  # (areas,) what the area's average home adds to its log price
     sales: Ints  # (months to `as_of`, areas)
     adjusted: list[Adjusted]  # the sales of those months
+    weighted_down: int  # sales, in all of history
 
     @property
     def market(self) -> int:
@@ -39,104 +46,138 @@ class Estimate:
         return self.paths.own.shape[1]
 
 
+class Footing(NamedTuple):
+    """What a checkpoint rests on. It is of no use once any of this has changed."""
+
+    version: int
+    marks: list[Mark]  # of the months before it
+    areas: list[Area]
+    base: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Bookmark:
+    """All that the filters need of the months before a checkpoint."""
+
+    footing: Footing
+    checkpoint: Checkpoint
+    unfitted: list[tuple[str, str, int]]
+    weighted_down: int
+
+
 class _Prepared(NamedTuple):
-    source: Month
-    adjusted: Adjusted
+    mark: Mark
+    tracts: tuple[str, ...]  # the names of its tracts that the model lacks
+    adjusted: Adjusted  # with those numbered in that order, after the model's own
     by_zip: Counter[str]
-    unfitted: Counter[tuple[str, str]]  # sales by ZIP and tract, where the model lacks either
+    unfitted: Unfitted
 
 
 class Tracker:
-    """Keeps a checkpoint at the first month that is revised at once, and reruns from there.
+    """Keeps a bookmark at the first month that is revised at once, and reruns from there.
 
-    A tick therefore costs the same however long the history is. Only a change to an older month,
-    to the areas or to the base period sends the filters back to the start.
+    A tick or a restart therefore costs the same however long the history is. Only a change to an
+    older month, to the areas or to the base period sends the filters back to the start.
     """
 
     def __init__(
-        self, market: str, ledger: Ledger, version: ModelVersion, settings: IndexSettings
+        self,
+        market: str,
+        ledger: Ledger,
+        version: ModelVersion,
+        settings: IndexSettings,
+        bookmark: Bookmark | None = None,
     ) -> None:
         self.market, self.ledger, self.version, self.settings = market, ledger, version, settings
+        self.bookmark = bookmark
         self._fitted_tracts = frozenset(version.model.tracts)
         self._fitted_zips = {
             "",
             *(group.name for group in version.model.groups if group.level == "zip"),
         }
-        self._tracts = list(version.model.tracts)
         self._prepared: dict[int, _Prepared] = {}
-        self._checkpoint: Checkpoint | None = None
-        self._checkpoint_holds_for: object = None
 
     def estimate(self, as_of: int, closed: int, horizon: int = 0, whole: bool = False) -> Estimate:
-        """From the checkpoint on, or with `whole` from the start of history."""
+        """From the bookmark on, or with `whole` from the start of history."""
         model = self.version.model
-        origin = model.first_month
-        unfitted = self._prepare(range(origin, as_of + 1), as_of)
-        groups = [*model.groups, *self._new_zips(unfitted)]
-        areas = [("tract", name) for name in self._tracts]
-        areas += [(group.level, group.name or self.market) for group in groups]
-        base = self._base(origin, closed)
+        origin, base = model.first_month, self._base(model.first_month, closed)
+        counts = self.ledger.counts(range(origin, as_of + 1), as_of)
+        marks = [count.mark for count in counts.values()]
         keep = max(as_of - self.settings.revise_months + 1 - origin, 0)
-        start = None if whole else self._checkpoint
-        if start and (self._checkpoint_holds_for != (areas, base) or start.elapsed > keep):
-            start = None
+        start = None if whole else self.bookmark
+        skipped = start.checkpoint.elapsed if start else 0
+        if start and (skipped > keep or start.footing.marks != marks[:skipped]):
+            start, skipped = None, 0
 
-        first = origin + (start.elapsed if start else 0)
-        months = [self._prepared[month] for month in range(first, as_of + 1)]
-        adjusted = [month.adjusted for month in months]
-        count = len(self._tracts)
-        weights = group_weights(groups, count)
-        filters = model.filters.extended(count)
-        elapsed = range(base.start - origin, base.stop - origin)
-        paths = track(filters, adjusted + [NO_SALES] * horizon, weights, elapsed, start, keep)
-        self._checkpoint, self._checkpoint_holds_for = paths.checkpoint, (areas, base)
-
-        typical = np.pad(model.typical, (0, count - len(model.tracts)))
-        sales = np.array([_count_sales(month, count, groups) for month in months])
-        typical = np.append(typical, weights @ typical)
-        return Estimate(self.version, first, as_of, base, areas, paths, typical, sales, adjusted)
-
-    def _prepare(self, months: range, as_of: int) -> Counter[tuple[str, str]]:
-        """Bring every month's adjusted prices up to date, and find the areas that are new."""
-        sources = {month: self.ledger.month(month, as_of) for month in months}
-        known = self._prepared
-        changed = [
-            m for m, source in sources.items() if m not in known or known[m].source is not source
-        ]
-        fresh = {month: self._unfitted(sources[month]) for month in changed}
-        unfitted: Counter[tuple[str, str]] = Counter()
-        for month in months:
-            unfitted.update(fresh[month] if month in fresh else known[month].unfitted)
-
-        model = self.version.model
+        months = [self._prepare(origin + n, marks[n], as_of) for n in range(skipped, len(marks))]
+        unfitted = _all_unfitted(start, months)
         tracts = [*model.tracts, *sorted({tract for _, tract in unfitted} - self._fitted_tracts)]
-        if tracts != self._tracts:
-            self._tracts = tracts
-            fresh |= {m: known[m].unfitted for m in months if m not in fresh and known[m].unfitted}
-            self._prepared = known = {month: known[month] for month in months if month in known}
-        for month, pairs in fresh.items():
-            sales = select_features(
-                sources[month].sales, self.ledger.features, self.version.features
-            )
-            adjusted = model.pricing.adjust(sales, positions_in(tracts, sales.homes.tract))
-            known[month] = _Prepared(sources[month], adjusted, Counter(sales.homes.zip), pairs)
-        if self._checkpoint and min(fresh, default=as_of) < months.start + self._checkpoint.elapsed:
-            self._checkpoint = None
-        return unfitted
+        groups = [*model.groups, *self._new_zips(unfitted, tracts)]
+        areas = [("tract", name) for name in tracts]
+        areas += [(group.level, group.name or self.market) for group in groups]
+        footing = Footing(self.version.number, marks[:keep], areas, (base.start, base.stop))
+        if start and start.footing != footing._replace(marks=marks[:skipped]):
+            return self.estimate(as_of, closed, horizon, whole=True)
 
-    def _unfitted(self, month: Month) -> Counter[tuple[str, str]]:
-        pairs = zip(month.sales.homes.zip, month.sales.homes.tract, strict=True)
+        adjusted = [_renumbered(month, tracts, len(model.tracts)) for month in months]
+        weights = group_weights(groups, len(tracts))
+        paths = track(
+            model.filters.extended(len(tracts)),
+            adjusted + [NO_SALES] * horizon,
+            weights,
+            range(base.start - origin, base.stop - origin),
+            start and start.checkpoint,
+            keep,
+        )
+        earlier = start.weighted_down if start else 0
+        down = [int(np.sum(each.influence < WEIGHTED_DOWN_BELOW)) for each in paths.cells.cleaned]
+        if self.bookmark is None or self.bookmark.footing != footing:
+            passed = _all_unfitted(start, months[: keep - skipped])
+            pairs = [(*pair, count) for pair, count in passed.items()]
+            passed_down = earlier + sum(down[: keep - skipped])
+            self.bookmark = Bookmark(footing, paths.checkpoint, pairs, passed_down)
+
+        typical = np.pad(model.typical, (0, len(tracts) - len(model.tracts)))
+        return Estimate(
+            self.version,
+            origin + skipped,
+            as_of,
+            base,
+            areas,
+            paths,
+            np.append(typical, weights @ typical),
+            _count_sales(months, adjusted, groups, weights),
+            adjusted,
+            earlier + sum(down),
+        )
+
+    def _prepare(self, month: int, mark: Mark, as_of: int) -> _Prepared:
+        if month not in self._prepared or self._prepared[month].mark != mark:
+            model, sales = self.version.model, self.ledger.month(month, as_of).sales
+            unfitted = self._unfitted(sales)
+            new = tuple({tract for _, tract in unfitted} - self._fitted_tracts)
+            adjusted = model.pricing.adjust(
+                select_features(sales, self.ledger.features, self.version.features),
+                positions_in(model.tracts + new, sales.homes.tract),
+            )
+            by_zip = Counter(sales.homes.zip.tolist())
+            self._prepared[month] = _Prepared(mark, new, adjusted, by_zip, unfitted)
+        return self._prepared[month]
+
+    def _unfitted(self, sales: Sales) -> Unfitted:
         return Counter(
             (code, tract)
-            for code, tract in pairs
+            for code, tract in zip(
+                sales.homes.zip.tolist(), sales.homes.tract.tolist(), strict=True
+            )
             if code not in self._fitted_zips or tract not in self._fitted_tracts
         )
 
-    def _new_zips(self, unfitted: Counter[tuple[str, str]]) -> list[Group]:
+    def _new_zips(self, unfitted: Unfitted, tracts: list[str]) -> list[Group]:
         members: dict[str, dict[int, float]] = defaultdict(dict)
         for (code, tract), count in unfitted.items():
             if code not in self._fitted_zips:
-                members[code][self._tracts.index(tract)] = count
+                members[code][tracts.index(tract)] = count
         return [group_of("zip", code, members[code]) for code in sorted(members)]
 
     def _base(self, origin: int, closed: int) -> range:
@@ -148,11 +189,28 @@ class Tracker:
         return range(max(start, origin), min(start + length, closed + 1))
 
 
-def _count_sales(month: _Prepared, tracts: int, groups: list[Group]) -> Ints:
-    by_tract = np.bincount(month.adjusted.tract, minlength=tracts)
-    by_group = [
-        month.by_zip[group.name] if group.level == "zip" else by_tract[group.members].sum()
-        for group in groups
-    ]
-    by_group[0] = by_tract.sum()  # The market counts its new tracts too.
-    return np.append(by_tract, by_group)
+def _all_unfitted(start: Bookmark | None, months: Iterable[_Prepared]) -> Unfitted:
+    total = Counter({(code, tract): n for code, tract, n in (start.unfitted if start else ())})
+    for month in months:
+        if month.unfitted:
+            total.update(month.unfitted)
+    return total
+
+
+def _renumbered(month: _Prepared, tracts: list[str], fitted: int) -> Adjusted:
+    if not month.tracts:
+        return month.adjusted
+    place = np.append(np.arange(fitted), positions_in(tracts, np.array(month.tracts, object)))
+    return month.adjusted._replace(tract=place[month.adjusted.tract])
+
+
+def _count_sales(
+    months: list[_Prepared], adjusted: list[Adjusted], groups: list[Group], weights: Floats
+) -> Ints:
+    by_tract = np.array([np.bincount(each.tract, minlength=weights.shape[1]) for each in adjusted])
+    by_group = (by_tract @ np.sign(weights).T).astype(np.int64)
+    by_group[:, 0] = by_tract.sum(axis=1)  # The market counts its new tracts too.
+    for position, group in enumerate(groups):
+        if group.level == "zip":
+            by_group[:, position] = [month.by_zip.get(group.name, 0) for month in months]
+    return np.hstack([by_tract, by_group])

@@ -1,9 +1,9 @@
 """The messages that go out: index updates and rejects."""
 
-import json
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+from pydantic_core import to_json
 
 from .months import MONTH_PATTERN
 
@@ -58,4 +58,4 @@ class Rejection(BaseModel):
 
 def message_key(*parts: str) -> str:
     """A JSON array, so that no name can be mistaken for a separator."""
-    return json.dumps(parts, ensure_ascii=False, separators=(",", ":"))
+    return to_json(parts).decode()

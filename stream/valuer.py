@@ -10,7 +10,9 @@ from ..models.comparables import Described
 from ..models.sales import Sales, positions_in
 from ..models.valuation import history_effect, matches_among
 from .engine import Engine
-from .ledger import Entry, Month, as_columns
+from .entries import Entry, as_columns
+from .figures import PRICE
+from .ledger import Month
 from .tracker import Estimate
 from .versions import select_features
 
@@ -57,7 +59,7 @@ class Valuer:
             self._months, self._priced_for = {}, priced_for
         model, areas = estimate.version.model, estimate.paths.areas
         row, month = estimate.as_of + ahead - estimate.first, estimate.as_of + ahead
-        sales, tract = self._located(estimate, as_columns(homes, len(self.engine.ledger.features)))
+        sales, tract = self._located(estimate, as_columns(homes, self.engine.ledger.features))
         features, location, submarket, _, noise = model.pricing.parts(sales.homes, tract)
         history, after_history = self._own_history(estimate, homes, month)
         unsold = model.pricing.describe(sales._replace(month=np.full(len(homes), month)), tract)
@@ -86,15 +88,12 @@ class Valuer:
 
     def _residual(self, estimate: Estimate, sold: _Priced) -> Floats:
         """The board holds every month's level, as a typical price; the estimate only the latest."""
-        names, figures = self._priced_for[1], self.engine.board.figures
-        tract, month = sold.described[:2]
-        cells, cell = np.unique(month * (len(names) + 1) + tract, return_inverse=True)
-        held = (
-            figures["tract", names[at]].get(when) if at < len(names) else None
-            for when, at in (divmod(each, len(names) + 1) for each in cells.tolist())
-        )
-        price = np.array([each.typical_price if each else np.nan for each in held])
-        return sold.value - np.log(price)[cell] + estimate.typical[tract]
+        tract = sold.described.tract
+        months, row = np.unique(sold.described.month, return_inverse=True)
+        # A tract that has had no sale stands in the market's position, and gets no price.
+        areas = [*estimate.areas[: estimate.market], ("tract", "")]
+        price = self.engine.board.read(PRICE, areas, months.tolist())[row, tract]
+        return sold.value - np.log(price) + estimate.typical[tract]
 
     def _own_history(
         self, estimate: Estimate, homes: Sequence[Entry], month: int
@@ -108,7 +107,7 @@ class Valuer:
             ):
                 resold.append(position)
                 earlier.append(last)
-        sold = self._priced(estimate, as_columns(earlier, len(ledger.features)))
+        sold = self._priced(estimate, as_columns(earlier, ledger.features))
         last_sales = self._residual(estimate, sold), sold.noise, month - sold.described.month
         effect, remains = np.zeros(len(homes)), np.ones(len(homes))
         effect[resold], remains[resold] = history_effect(

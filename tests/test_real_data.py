@@ -7,6 +7,7 @@ import pandas as pd
 from support import QUICK_ENV, ROOT, tractwise
 
 from tractwise.stream.engine import Engine
+from tractwise.stream.figures import YEARLY
 from tractwise.stream.history import read_history
 from tractwise.stream.macro.store import MacroStore
 from tractwise.stream.screening import screen
@@ -75,13 +76,8 @@ def test_under_the_same_parameters_typos_move_no_tracts_yearly_growth_by_half_a_
         engine.open(12 * 2017)
         version = version or refit(engine.snapshot(engine.closed_sales(), 1, 0.0)).version
         engine.swap(version)
-        tracts = [engine.board.figures["tract", name] for name in version.model.tracts]
-        growth.append(
-            [
-                [held[month].yearly_change for month in range(12 * 2011, 12 * 2017)]
-                for held in tracts
-            ]
-        )
+        tracts = [("tract", name) for name in version.model.tracts]
+        growth.append(engine.board.read(YEARLY, tracts, range(12 * 2011, 12 * 2017)).T)
     with_clean, with_typos, without_those = np.array(growth)
     assert np.abs(with_typos - with_clean)[:, -1].max() <= 0.005
     # In some earlier months, merely losing those sales moves a tract by more than half a point.

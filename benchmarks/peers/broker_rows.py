@@ -20,8 +20,8 @@ from support import FEATURE_FLAG, PATIENCE, DaemonProcess, SteppedDaemon, final_
 from tractwise.models.simulation import CityPlan, simulate_city
 from tractwise.state.store import Store
 from tractwise.stream.daemon import wall_time
+from tractwise.stream.entries import known_month
 from tractwise.stream.kafka.clients import Message, ensure_topics, open_producer, send_all
-from tractwise.stream.ledger import known_month
 from tractwise.stream.messages import Sale, decode_object, encode_event, parse_event
 from tractwise.stream.months import month_label
 from tractwise.stream.refits import Refits

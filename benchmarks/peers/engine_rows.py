@@ -16,11 +16,12 @@ from tractwise.models.arrays import Floats
 from tractwise.models.repeat_sales import consecutive
 from tractwise.models.simulation import FEATURES, CityPlan, simulate_city
 from tractwise.stream.engine import Engine
+from tractwise.stream.entries import known_month
+from tractwise.stream.figures import VALUE
 from tractwise.stream.history import read_history
-from tractwise.stream.ledger import known_month
 from tractwise.stream.markets import Markets
 from tractwise.stream.messages import Event
-from tractwise.stream.months import month_of, parse_month
+from tractwise.stream.months import month_of
 from tractwise.stream.settings import Settings, load_settings
 from tractwise.stream.simulation import city_sales
 from tractwise.stream.tracker import Tracker
@@ -108,26 +109,18 @@ def vintages(data: Path) -> list[Comparison]:
     table[["living_sqft", "lot_sqft"]] = np.log(table[["living_sqft", "lot_sqft"]])
     table["use_type"] = (table["use_type"] == "townhouse").astype(int)
     tract, names = pd.factorize(table["tract"])
-    position = {name: place for place, name in enumerate(names)}
+    areas = [*(("tract", name) for name in names), ("market", "seattle")]
 
     def ours(watch: Stopwatch) -> Floats:
         """The index by vintage, tract and month; the market's where a tract has none yet."""
-        held = np.full((len(names) + 1, months), np.nan)
-        for (level, area), figures in engine.board.figures.items():
-            for month, each in figures.items() if level in ("tract", "market") else ():
-                held[position.get(area, -1), month - origin] = each.value
         found = []
         for month in range(FIRST_VINTAGE - 1, months):
             with watch:
                 for event in by_month[month]:
                     engine.add(event)
                 engine.open(origin + month + 1)
-                updates = engine.publish().updates
-            for each in updates:
-                if each.level in ("tract", "market"):
-                    held[position.get(each.area, -1), parse_month(each.period) - origin] = (
-                        each.value
-                    )
+                engine.publish()
+            held = engine.board.read(VALUE, areas, range(origin, origin + months)).T
             found.append(np.where(np.isnan(held[:-1]), held[-1], held[:-1]))
         return np.array(found)
 

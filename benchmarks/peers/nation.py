@@ -12,7 +12,7 @@ from harness import Stopwatch, megabytes, require, trial
 from support import PATIENCE, AtOnce, SteppedDaemon
 
 from tractwise.models.simulation import CityPlan, simulate_city
-from tractwise.stream.ledger import known_month
+from tractwise.stream.entries import known_month
 from tractwise.stream.messages import Sale
 from tractwise.stream.refits import Refits
 from tractwise.stream.simulation import city_sales

@@ -1,5 +1,7 @@
 """A baseline in a backtest: one index for the market, refitted every month to the same sales."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...models.arrays import Z90, Floats
@@ -8,18 +10,33 @@ from ...models.earlier_sales import home_numbers
 from ...models.hedonics import Hedonics, fit_hedonics
 from ...models.repeat_sales import PeriodIndex, Transactions
 from ...models.sales import Sales, positions_in
-from ..board import as_index
 from ..engine import Engine
-from ..ledger import Entry, as_columns
+from ..entries import Entry, as_columns
+from ..figures import as_index
 from ..macro.messages import Forecast
 from ..months import month_label
-from .vintage import BaselineValue, Vintage
+from .vintage import Vintage
 
 # Valuation intervals are the spread of this many of the method's latest errors, and at least a
 # tenth as many.
 PAST_ERRORS = 2000
 # The shapes of the features' effects are refitted once the sales have grown by this factor.
 HEDONICS_GROWTH = 1.25
+
+
+class BaselineValue(NamedTuple):
+    """The fields of an `IndexUpdate` that a baseline has. None is unknown."""
+
+    as_of: str
+    market: str
+    level: str
+    area: str
+    period: str
+    value: float | None
+    lower: float | None
+    upper: float | None
+    sales: int
+    status: str
 
 
 class BaselineMethod:
@@ -35,7 +52,7 @@ class BaselineMethod:
         if months is None:
             return Vintage(engine.market, as_of, [], [], sold_next, ())
         self.months, sales = months, engine.snapshot(months, 0, 0.0).sales
-        unsold = as_columns(sold_next, len(engine.ledger.features))
+        unsold = as_columns(sold_next, engine.ledger.features)
         tracts, area = np.unique(sales.homes.tract, return_inverse=True)
         home = home_numbers(np.concatenate([sales.homes.home, unsold.homes.home]))
         features, count = self._features(sales, unsold), len(area)
@@ -50,7 +67,7 @@ class BaselineMethod:
         areas = {("market", engine.market): counts.sum(axis=0).tolist()}
         areas |= {("tract", name): own for name, own in zip(tracts, counts.tolist(), strict=True)}
         values = self._values(index)
-        updates = self._changed(as_of, months, areas, values)
+        updates = [each._asdict() for each in self._changed(as_of, months, areas, values)]
         forecasts = [self._no_change(as_of, *each, values[-1]) for each in areas if values[-1][1]]
         valuations = self._with_intervals(estimate, unsold.log_price)
         return Vintage(engine.market, as_of, updates, forecasts, sold_next, valuations)

@@ -4,7 +4,7 @@ import contextlib
 import csv
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..batches import Reject
 from ..files.export import spreadsheet_safe
 from ..macro.messages import Forecast
 from ..months import month_label
-from .vintage import BaselineValue, Vintage
+from .vintage import Vintage
 
 KEY = ("as_of", "market", "level", "area", "period")
 INTERVAL = ("value", "lower", "upper")
@@ -44,10 +44,6 @@ COLUMNS = {
 _safe = functools.lru_cache(maxsize=100_000)(spreadsheet_safe)
 
 
-def _fields(message: Any) -> dict[str, Any]:
-    return message._asdict() if isinstance(message, BaselineValue) else vars(message)
-
-
 class BacktestFiles(contextlib.ExitStack):
     def __init__(self, folder: Path) -> None:
         super().__init__()
@@ -68,8 +64,8 @@ class BacktestFiles(contextlib.ExitStack):
             [_safe(cell) if type(cell) is str else cell for cell in row] for row in rows
         )
 
-    def _write_fields(self, name: str, messages: Iterable[object]) -> None:
-        self._write(name, (map(_fields(each).get, COLUMNS[name]) for each in messages))
+    def _write_fields(self, name: str, messages: Iterable[Mapping[str, Any]]) -> None:
+        self._write(name, (map(each.get, COLUMNS[name]) for each in messages))
 
     def write_vintage(self, vintage: Vintage) -> None:
         self._write_fields("index", vintage.updates)
@@ -96,7 +92,7 @@ class BacktestFiles(contextlib.ExitStack):
             self._write("valuations", rows)
 
     def write_forecasts(self, forecasts: list[Forecast]) -> None:
-        self._write_fields("forecasts", forecasts)
+        self._write_fields("forecasts", map(vars, forecasts))
         rows = (
             (each.as_of, each.market, each.level, each.area, each.horizon, each.forgetting, *weight)
             for each in forecasts

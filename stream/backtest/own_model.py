@@ -3,7 +3,8 @@
 import logging
 
 from ..engine import Engine
-from ..ledger import Entry
+from ..entries import Entry
+from ..figures import as_rows
 from ..months import month_label
 from ..settings import RefitSettings
 from ..triggers import Attempt, attempt_now, scheduled
@@ -31,8 +32,9 @@ class OwnModel:
         # A daemon would not refit in the last month, since its feed never moves past it.
         candidate = None if is_last and engine.version else self._refit()
         valuations = self._valuer.value(sold_next)[:3] if engine.version and sold_next else ()
-        publication = engine.publish()
-        return Vintage(engine.market, as_of, *publication[:2], sold_next, valuations, candidate)
+        updates, forecasts, _ = engine.publish()
+        rows = as_rows(updates.columns())
+        return Vintage(engine.market, as_of, rows, forecasts, sold_next, valuations, candidate)
 
     def _refit(self) -> Candidate | None:
         engine = self.engine

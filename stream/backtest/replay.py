@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ..batches import Arrival, Reject
+from ..entries import Entry, entry_of
 from ..history import Timed
-from ..ledger import Entry, entry_of
 from ..markets import Markets
 from ..messages import BadInput, Event, Sale
 from ..months import month_label, month_of
@@ -27,7 +27,7 @@ class MarketReplay:
         engine = self.engine
         for event in {each.arrival.event.key: each.arrival.event for each in arrivals}.values():
             if isinstance(event, Sale):
-                self._sold[month_of(event.date)].append(entry_of(event, engine.ledger.features))
+                self._sold[month_of(event.date)].append(entry_of(event))
         for _, month in itertools.groupby(arrivals, key=lambda each: month_of(each.known_at)):
             for each in month:
                 self._take(each.arrival)
@@ -79,20 +79,20 @@ class MarketReplay:
                     f"its market has under {least} usable sales (model.min_sales)",
                 )
             return
-        by_month = {month: ledger.month(month, months[-1]) for month in months}
+        screened = {month: ledger.screened(month, months[-1]) for month in months}
         for key, arrival in self._standing.items():
             sale = ledger.standing(key, months[-1])
             if sale is None:
                 self._drop(
                     arrival, "after_end", f"a stray date: history ends in {month_label(months[-1])}"
                 )
-            elif month_of(sale.date) < months[0]:
+            elif sale.month < months[0]:
                 self._drop(
                     arrival,
                     "before_start",
                     f"a stray date: history starts in {month_label(months[0])}",
                 )
-            elif why := by_month[month_of(sale.date)].screened.get(key):
+            elif why := screened[sale.month].get(key):
                 self._drop(arrival, why.code, str(why))
             else:
                 self.used += 1

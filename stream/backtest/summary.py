@@ -12,11 +12,10 @@ from ...report.backtest import MarketResults, render_report
 from ...report.outlines import find_outlines
 from ..batches import Reject
 from ..engine import Engine
-from ..forecasts import market_path
 from ..history import History
 from ..macro.backtest import score_market as score_forecasts
 from ..markets import Markets
-from ..months import month_label, month_of
+from ..months import month_label
 from ..settings import Settings
 from ..status import VersionSummary
 from ..web.tables import with_names_as_given
@@ -30,7 +29,7 @@ def _sales_table(engine: Engine, as_of: int) -> pd.DataFrame:
     ledger = engine.ledger
     keys = (key for month in ledger.months() for key in ledger.month(month, as_of).keys)
     sales = (sale for key in keys if (sale := ledger.standing(key, as_of)))
-    rows = [(s.key, s.property_id or "", s.date, month_of(s.date), s.price, s.tract) for s in sales]
+    rows = [(s.key, s.property_id or "", s.date, s.month, s.price, s.tract) for s in sales]
     columns = ["sale_id", "property_id", "date", "month", "price", "tract"]
     return pd.DataFrame(rows, columns=columns).assign(market=engine.market)
 
@@ -56,7 +55,7 @@ def _market_summary(engine: Engine, results: MarketResults) -> dict[str, Any]:
         method, forecasts = next(iter(results.forecasts["method"]), "baseline"), {}
         used, weighted_down = int(whole["sales"].sum()), 0
     else:
-        path, account = market_path(engine.board, first, last), engine.account()
+        path, account = engine.board.market_path(first, last), engine.account()
         method, forecasts = "tractwise", score_forecasts(engine.forecaster.ensemble, path, last)
         used, weighted_down = account.used, account.weighted_down
     sales = _sales_table(engine, last)

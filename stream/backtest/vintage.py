@@ -1,39 +1,21 @@
 """What a method of the backtest yields at the end of each month."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from ...models.arrays import Floats
-from ..ledger import Entry
+from ..entries import Entry
 from ..macro.messages import Forecast
-from ..updates import IndexUpdate
 from ..versions import Candidate
-
-
-class BaselineValue(NamedTuple):
-    """The fields of an `IndexUpdate` that a baseline has. None is unknown."""
-
-    as_of: str
-    market: str
-    level: str
-    area: str
-    period: str
-    value: float | None
-    lower: float | None
-    upper: float | None
-    sales: int
-    status: str
 
 
 class Vintage(NamedTuple):
     market: str
     as_of: int
-    updates: Sequence[IndexUpdate | BaselineValue]
+    updates: Iterable[Mapping[str, Any]]  # those fields of index updates that the method has
     forecasts: list[Forecast]
     sold_next: list[Entry]  # in the month after
-    valuations: Sequence[
-        Floats
-    ]  # their estimates, lower and upper ends; empty before the first fit
+    valuations: Sequence[Floats]  # their estimates, lower and upper ends, once there is a model
     refit: Candidate | None = None
 
 

@@ -18,7 +18,6 @@ sys.path.append(str(HERE.parent))
 from support import SteppedDaemon, sale, small_city  # noqa: E402
 
 from tractwise.state.database import FILE_NAME, SCHEMA_VERSION  # noqa: E402
-from tractwise.stream import pages  # noqa: E402
 from tractwise.stream.macro.messages import MacroValue  # noqa: E402
 
 # Every part of the model, so that every kind of stored record is there.
@@ -26,7 +25,6 @@ MODEL = {"clusters": True, "spatial_filter": True, "submarkets": True, "sweeps":
 
 
 def main():
-    pages.PAGE_EVENTS = 100
     sales = small_city(months=14, tracts=4)
     rate = MacroValue(series="rate", period="2015-01", value=4.5)
     with tempfile.TemporaryDirectory() as folder:

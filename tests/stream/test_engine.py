@@ -2,14 +2,17 @@
 
 import datetime as dt
 import random
+from collections import namedtuple
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import quick_settings, sale, small_city
 
 from tractwise.state.records import pack, unpack
-from tractwise.stream.engine import Engine, EngineState
+from tractwise.stream.engine import Engine, EngineState, Past
+from tractwise.stream.figures import CLOSED, REVISION
 from tractwise.stream.macro.store import MacroStore
 from tractwise.stream.messages import Withdrawal
 from tractwise.stream.months import month_of, parse_month
@@ -19,11 +22,16 @@ SALES = small_city(months=40)
 FITTED = parse_month("2016-06")
 EARLY = [each for each in SALES if month_of(each.recorded_at) <= FITTED + 1]
 LATER = SALES[len(EARLY) :]
+Figures = namedtuple(
+    "Figures",
+    "value lower upper seasonally_adjusted typical_price sales monthly_change yearly_change status "
+    "base_first base_last cluster cluster_probability model_version",
+)
 
 
-def new_engine(state=None, published=(), version=None, **settings):
+def new_engine(past=None, **settings):
     settings = quick_settings(**settings).of_markets()
-    return Engine("town", settings, MacroStore(settings.forecast), state, published, version)
+    return Engine("town", settings, MacroStore(settings.forecast), past)
 
 
 def feed(engine, events):
@@ -58,8 +66,18 @@ def unrounded(engine, months=24):
     return np.array(estimate.paths.areas[1:3])[:, end - months : end]
 
 
+def board(engine):
+    """Every figure of every value, but for its revision number."""
+    areas, months = sorted(engine.board.areas), engine.board.months
+    table = np.stack([engine.board.read(field, areas, months) for field in range(REVISION)], -1)
+    return {
+        area: {month: Figures(*row) for month, row in zip(months, rows, strict=True) if row[0] > 0}
+        for area, rows in zip(areas, table.swapaxes(0, 1).tolist(), strict=True)
+    }
+
+
 def figures(engine, period, level="tract", area="T0001"):
-    return engine.board.figures[level, area][parse_month(period)]
+    return board(engine)[level, area][parse_month(period)]
 
 
 def width(held):
@@ -78,7 +96,7 @@ def test_shuffling_repeating_and_rebatching_change_no_value(version, in_order, s
     rng = random.Random(seed)
     events = [*SALES, *rng.sample(SALES, 300)]
     rng.shuffle(events)
-    engine = new_engine(EngineState(open_month=FITTED + 1))
+    engine = new_engine(Past(EngineState(open_month=FITTED + 1)))
     engine.swap(version)
     while events:
         size = rng.choice([1, 7, 400])
@@ -92,7 +110,7 @@ def test_shuffling_repeating_and_rebatching_change_no_value(version, in_order, s
     for each in (engine, restated):
         each.swap(replace(version, number=2))
         each.refresh()
-    assert engine.board.figures == restated.board.figures
+    assert board(engine) == board(restated)
 
 
 def test_batch_sizes_change_nothing_even_in_frozen_months(version):
@@ -104,21 +122,25 @@ def test_batch_sizes_change_nothing_even_in_frozen_months(version):
     feed(whole, events)
     for first in range(0, len(events), 13):
         feed(piecemeal, events[first : first + 13])
-    assert piecemeal.board.figures == whole.board.figures
+    assert board(piecemeal) == board(whole)
 
 
 def test_a_restart_changes_no_value_and_repeats_no_revision(version, in_order):
     before = serving(version)
     feed(before, LATER[:500])
-    published = before.publish().updates
+    updates = list(before.publish().updates)
+    published = SimpleNamespace(
+        market_values=lambda: [each for each in updates if each.level == "market"],
+        values_in=lambda month: [each for each in updates if parse_month(each.period) == month],
+    )
     state, stored = unpack(EngineState, pack(before.state())), unpack(ModelVersion, pack(version))
-    after = new_engine(state, published, stored)
+    after = new_engine(Past(state, stored, published=published))
     after.restore([*EARLY, *LATER[:500]])
     after.refresh()
-    assert after.publish().updates == []
+    assert not after.publish().updates
     feed(after, LATER[500:])
     np.testing.assert_allclose(unrounded(after), unrounded(in_order), rtol=0, atol=1e-9)
-    assert after.board.figures == in_order.board.figures
+    assert board(after) == board(in_order)
 
 
 def test_a_tick_reruns_only_the_revised_months_and_equals_a_whole_pass(version):
@@ -136,12 +158,12 @@ def test_a_correction_replaces_its_sale_and_a_withdrawal_takes_it_back(version):
     feed(plain, [right])
     wrong = sale(date="2016-02-10", price=450_000, tract="T0002")
     assert feed(mended, [wrong, wrong, right, right]) == [True, False, True, False]
-    assert mended.board.figures == plain.board.figures != serving(version).board.figures
+    assert board(mended) == board(plain) != board(serving(version))
     assert feed(mended, [Withdrawal(withdrawn=True, sale_id="x", market="town")] * 2) == [
         True,
         False,
     ]
-    assert mended.board.figures == serving(version).board.figures
+    assert board(mended) == board(serving(version))
 
 
 def test_the_version_recorded_last_stands_in_any_order_of_arrival(version):
@@ -151,7 +173,7 @@ def test_the_version_recorded_last_stands_in_any_order_of_arrival(version):
     feed(forward, [old, new, old])
     feed(backward, [new, old])
     assert forward.ledger.standing("x").price == 500_000
-    assert forward.board.figures == backward.board.figures
+    assert board(forward) == board(backward)
 
 
 def test_a_late_sale_counts_in_its_own_month_and_is_published_as_a_revision(version):
@@ -184,7 +206,7 @@ def test_a_sale_older_than_the_revised_months_waits_for_the_next_restatement(ver
 def test_months_without_sales_are_published_with_wider_intervals(version, in_order):
     engine = serving(version)
     feed(engine, [each for each in LATER if each.date.year != 2017])
-    market = engine.board.figures["market", "town"]
+    market = board(engine)["market", "town"]
     assert sorted(market) == list(range(parse_month("2015-01"), parse_month("2018-04") + 1))
     for period in ("2017-03", "2017-06", "2017-10"):
         gap, full = (figures(each, period, "market", "town") for each in (engine, in_order))
@@ -227,8 +249,7 @@ def test_a_month_closes_on_what_was_recorded_by_its_end(version):
     engine.add(ahead[4])
     engine.open(engine.next_month())
     assert (
-        figures(engine, "2016-07")[:6] == before[:6]
-        and figures(engine, "2016-07").status == "closed"
+        figures(engine, "2016-07")[:6] == before[:6] and figures(engine, "2016-07").status == CLOSED
     )
     engine.refresh()
     assert figures(engine, "2016-07").sales == before.sales + 5
@@ -237,7 +258,7 @@ def test_a_month_closes_on_what_was_recorded_by_its_end(version):
 def test_there_is_no_fit_until_closed_months_hold_enough_sales():
     engine = new_engine()
     feed(engine, SALES[:90])
-    assert engine.closed_sales() is None and engine.publish().updates == []
+    assert engine.closed_sales() is None and not engine.publish().updates
     feed(engine, SALES[90:200])
     assert engine.closed_sales() is not None
 
@@ -246,7 +267,7 @@ def test_there_is_no_fit_until_closed_months_hold_enough_sales():
 def test_the_index_is_100_over_its_base_period_and_changes_agree_with_values(version, base_start):
     engine = serving(version, index={"base_start": base_start})
     first = parse_month(base_start or "2015-01")
-    for held in engine.board.figures.values():
+    for held in board(engine).values():
         base = [held[month].value for month in range(first, first + 12)]
         assert np.exp(np.mean(np.log(base))) == pytest.approx(100, abs=0.01)
         last = held[engine.open_month]
@@ -257,7 +278,7 @@ def test_the_index_is_100_over_its_base_period_and_changes_agree_with_values(ver
             last.value / held[engine.open_month - 12].value - 1, abs=1e-5
         )
         assert last.lower < last.value < last.upper
-        assert last.base_period.startswith(base_start or "2015-01")
+        assert (last.base_first, last.base_last) == (first, first + 11)
 
 
 def test_a_real_jump_in_the_market_comes_through_at_once(version, in_order):

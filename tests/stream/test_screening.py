@@ -4,7 +4,8 @@ import itertools
 import pytest
 from support import sale
 
-from tractwise.stream.ledger import EVER, Ledger
+from tractwise.stream.entries import EVER, version_of
+from tractwise.stream.ledger import Ledger
 from tractwise.stream.months import parse_month
 from tractwise.stream.screening import ScreeningRules, screen, screen_all
 
@@ -65,9 +66,9 @@ def test_each_rule_over_several_sales_holds_in_any_order_and_can_be_switched_off
     for order in itertools.permutations(sales):
         ledger, found = Ledger((), ScreeningRules()), {}
         for each in (*ORDINARY, *order):
-            ledger.add(each)
-            months = [ledger.month(month, EVER) for month in ledger.months()]
-            found = {key: why.code for month in months for key, why in month.screened.items()}
+            ledger.add(each.key, version_of(each))
+            months = [ledger.screened(month, EVER) for month in ledger.months()]
+            found = {key: why.code for month in months for key, why in month.items()}
         assert found == left_out
 
 
@@ -80,7 +81,8 @@ def test_equal_ordinary_prices_on_one_day_are_no_shared_deed():
 
 def test_a_resale_is_a_flip_only_once_the_earlier_sale_is_known():
     ledger, march = Ledger((), ScreeningRules()), parse_month("2015-03")
-    ledger.add(sale("resale", "2015-03-10", property_id="p"))
-    ledger.add(sale("first", "2015-02-01", property_id="p", recorded_at="2015-05-01"))
-    assert ledger.month(march, march + 1).screened == {}
-    assert list(ledger.month(march, march + 2).screened) == ["resale"]
+    ledger.add("resale", version_of(sale("resale", "2015-03-10", property_id="p")))
+    first = sale("first", "2015-02-01", property_id="p", recorded_at="2015-05-01")
+    ledger.add("first", version_of(first))
+    assert ledger.screened(march, march + 1) == {}
+    assert list(ledger.screened(march, march + 2)) == ["resale"]

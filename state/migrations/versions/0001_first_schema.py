@@ -17,6 +17,10 @@ def _key(*names: str, kind: Any = sa.Text) -> list[sa.Column[Any]]:
     return [sa.Column(name, kind, primary_key=True, autoincrement=False) for name in names]
 
 
+def _sale_key() -> list[sa.Column[Any]]:
+    return [*_key("market"), *_key("month", kind=sa.Integer), *_key("sale_id")]
+
+
 def _serial() -> sa.Column[Any]:
     return sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True)
 
@@ -36,20 +40,16 @@ def upgrade() -> None:
     op.create_index("journal_by_market", "journal", ["market", "id"])
     op.create_table("offsets", *_key("source"), *_required(sa.BigInteger, "position"))
     op.create_table("reject_counts", *_key("code"), *_required(sa.BigInteger, "count"))
-    op.create_table("screened", *_key("market", "sale_id"), *_required(sa.Text, "code", "reason"))
+    op.create_table("screened", *_sale_key(), *_required(sa.Text, "code", "reason"))
     op.create_table(
         "markets",
         *_key("market"),
         *_required(sa.Text, "status"),
         *_required(sa.LargeBinary, "state"),
     )
-    op.create_table(
-        "ledger_pages",
-        *_key("market"),
-        *_key("number", kind=sa.Integer),
-        *_required(sa.BigInteger, "through"),
-        *_required(sa.LargeBinary, "content"),
-    )
+    op.create_table("sales", *_sale_key(), *_required(sa.Text, "versions"), sqlite_with_rowid=False)
+    op.create_index("sales_by_id", "sales", ["market", "sale_id"])
+    op.create_table("bookmarks", *_key("market"), *_required(sa.LargeBinary, "state"))
     op.create_table(
         "owners",
         *_key("share", kind=sa.Integer),
@@ -73,6 +73,7 @@ def upgrade() -> None:
         *_required(sa.BigInteger, "sequence"),
     )
     op.create_index("published_in_sequence", "published", ["market", "sequence"])
+    op.create_index("published_by_period", "published", ["market", "period"])
     op.create_table(
         "vintages",
         *_key("market", "level", "area", "period", "as_of"),

@@ -1,76 +1,118 @@
 """What a restart reads, and what it does about changed settings."""
 
 import logging
+import random
+from collections import Counter
 
 import pytest
 from kills import audit
 from support import SteppedDaemon, sale, small_city
 
-from tractwise.stream import pages, roster
+from tractwise.state.store import Store
+from tractwise.stream import filing, roster
 from tractwise.stream.daemon import wall_time
+from tractwise.stream.engine import Engine
+from tractwise.stream.journal import replay_journal
 from tractwise.stream.keeper import Keeper
-from tractwise.stream.ledger import Ledger
 from tractwise.stream.messages import Withdrawal
+from tractwise.stream.months import parse_month
 
 SALES = small_city(months=16)
-
-
-def corrected(sales, factor):
-    return [each.model_copy(update={"price": each.price * factor}) for each in sales]
-
-
-def ledger_of(daemon):
-    ledger = daemon.service.keepers["town"].engine.ledger
-    months = {
-        (month, as_of): (found.keys, found.sales.log_price.tolist(), list(found.screened))
-        for as_of in ledger.months()[::3]
-        for month in ledger.months()
-        if (found := ledger.month(month, as_of))
-    }
-    return ledger.versions, +ledger.tracts, +ledger.recorded, months
+LONG = small_city(months=48, tracts=4)
+SHORT_WINDOW = {"index": {"revise_months": 3}, "refit": {"every_months": 100, "drift": 100}}
 
 
 @pytest.fixture
-def replayed(monkeypatch):
-    """The events that ledgers are given, with a page due after every hundred."""
-    monkeypatch.setattr(pages, "PAGE_EVENTS", 100)
-    monkeypatch.setattr(pages, "PAGE_SALES", 70)
-    events, add = [], Ledger.add
-    monkeypatch.setattr(Ledger, "add", lambda self, e: events.append(e) or add(self, e))
-    return events
+def reads(monkeypatch):
+    """What daemons read from the state, of which they keep as little as they can."""
+    monkeypatch.setattr(filing, "KEPT_SALES", 0)
+    found = {"sales_in": [], "published": [], "numbered_journal": []}
+
+    def spy_on(name, read):
+        def spy(self, market, *arguments, **where):
+            if market == "town":
+                found[name].append(where or arguments)
+            return read(self, market, *arguments, **where)
+
+        monkeypatch.setattr(Store, name, spy)
+
+    for name in found:
+        spy_on(name, getattr(Store, name))
+    return found
 
 
-def test_a_restart_reads_the_sales_that_stand_and_only_the_end_of_the_journal(tmp_path, replayed):
-    flip = sale("flip", "2015-02-20", property_id=SALES[0].property_id, note="no coordinates")
-    later = [s.model_copy(update={"recorded_at": SALES[-1].recorded_at}) for s in SALES[40:60]]
-    odd = [flip, Withdrawal(withdrawn=True, sale_id=SALES[1].sale_id, market="town"), *later]
-    with SteppedDaemon(tmp_path) as daemon:
-        daemon.feed([*SALES, *odd])
-        for factor in (1.01, 1.02, 1.03, 1.04, 1.05, 1.06, 1.07):
-            daemon.feed(corrected(SALES[100:400], factor))
-        daemon.feed(corrected(SALES[-20:], 1.1))
-        before, view = ledger_of(daemon), daemon.view()
-        assert len(list(daemon.store.ledger_pages("town"))) <= 2 * len(SALES) / 60
-    replayed.clear()
-    with SteppedDaemon(tmp_path) as daemon:
+def test_a_restart_reads_only_the_latest_months_and_none_of_the_journal(tmp_path, reads):
+    with SteppedDaemon(tmp_path, **SHORT_WINDOW) as daemon:
+        daemon.feed(LONG[:-3])
+        before, published = daemon.market(), len(daemon.lines())
+    for calls in reads.values():
+        calls.clear()
+    with SteppedDaemon(tmp_path, **SHORT_WINDOW) as daemon:
         daemon.settle()
-        assert len(replayed) == 20
-        assert ledger_of(daemon) == before and daemon.view() == view
-        daemon.feed([*odd, *SALES[400:500]])
-        repeats = daemon.metrics.registry.get_sample_value("tractwise_repeats_total")
-        assert repeats == len(odd) + 100
+        assert daemon.market() == before and len(daemon.lines()) == published
+        daemon.feed(LONG[-3:])
+        assert len(daemon.lines()) > published
+        # The bookmark is a month behind until the next closing. A flip goes back four more.
+        assert min(reads["sales_in"])[0] >= parse_month(before.open_period) - 3 - 4
+        periods = {where["period"] for where in reads["published"] if "period" in where}
+        assert min(periods - {"2015-01"}) >= "2017-09" and not reads["numbered_journal"]
+        audit(daemon.store, daemon.lines(), LONG)
 
 
-def test_pages_are_rebuilt_from_the_journal_when_the_features_change(tmp_path, replayed):
+def test_memory_holds_the_sales_of_a_few_months_however_many_there_are(tmp_path, reads):
+    with SteppedDaemon(tmp_path, **SHORT_WINDOW) as daemon:
+        daemon.feed(LONG)
+        ledger = daemon.service.keepers["town"].engine.ledger
+        assert len(ledger) == len(LONG) and not list(ledger.filing.unsaved())
+        assert len(ledger.filing.folders) == filing.LEAST_KEPT_MONTHS < len(ledger.months())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_changes_to_sales_long_out_of_memory_publish_what_an_engine_with_all_in_memory_does(
+    tmp_path, reads, seed
+):
+    rng, now = random.Random(seed), LONG[-200].recorded_at
+
+    def changed(old):
+        other = rng.choice(LONG[:-200])
+        flip = {"sale_id": f"flip-{old.sale_id}", "date": old.date.replace(day=1)}
+        update = rng.choice(
+            [{}, {"price": old.price * 1.2}, {"date": other.date}, {"tract": "NEW"}, flip]
+        )
+        if rng.random() < 0.15:
+            return Withdrawal(withdrawn=True, sale_id=old.sale_id, market="town", recorded_at=now)
+        return old.model_copy(update=update | {"recorded_at": rng.choice([None, now])})
+
+    events, few = list(LONG[:-200]), rng.sample(LONG[:-200], 25)
+    with SteppedDaemon(tmp_path, **SHORT_WINDOW) as daemon:
+        daemon.feed(events)
+    for first in range(len(LONG) - 200, len(LONG), 40):
+        with SteppedDaemon(tmp_path, **SHORT_WINDOW) as daemon:
+            for batch in ([changed(rng.choice(few)) for _ in range(8)], LONG[first : first + 40]):
+                daemon.feed(batch)
+                events += batch
+    with SteppedDaemon(tmp_path, **SHORT_WINDOW) as daemon:
+        daemon.store.ask("town", "refit")
+        daemon.settle()
+        replayed = [u.model_dump() for each in replay_journal(daemon.store) for u in each.updates]
+        assert replayed == daemon.lines()
+        engine = Engine("town", daemon.settings.of_markets(), daemon.service.markets.macro)
+        engine.restore(events)
+        months, status = engine.ledger.months(), daemon.market()
+        verdicts = [engine.ledger.screened(month, months[-1]).items() for month in months]
+        screened = {key: (why.code, str(why)) for month in verdicts for key, why in month}
+        assert daemon.store.screened("town") == screened != {}
+        assert status.account.screened == Counter(code for code, _ in screened.values())
+        assert status.sales == len(engine.ledger) and not status.account.waiting
+
+
+def test_a_feature_that_is_named_later_is_there_for_the_earlier_sales(tmp_path):
     with SteppedDaemon(tmp_path, features=["age"]) as daemon:
         daemon.feed(SALES)
-    for expected in (len(SALES), 0):
-        replayed.clear()
-        with SteppedDaemon(tmp_path, features=["age", "kind"]) as daemon:
-            daemon.settle()
-            entry = daemon.service.keepers["town"].engine.ledger.standing(SALES[0].sale_id)
-        assert len(replayed) == expected
-        assert entry.features == (SALES[0].features["age"], SALES[0].features["kind"])
+    with SteppedDaemon(tmp_path, features=["age", "kind"]) as daemon:
+        daemon.settle()
+        terms = daemon.service.keepers["town"].engine.version.model.pricing.hedonics.terms
+    assert set(terms[1].levels) == {each.features["kind"] for each in SALES}
 
 
 def test_input_waits_only_for_its_own_market_to_load(tmp_path, monkeypatch):
