@@ -10,21 +10,20 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints
 from .kernels import (
     LAMBDA,
-    LANES,
     LEAST_NOISE,
     NOISE,
     THETA,
-    adapt_blocks,
     block_rows,
     predict_blocks,
     update_blocks,
 )
+from .lanes import LANES, Places, aligned_rows
 
 MAX_PREDICTORS = 16
 # A coefficient's variance may grow to this many times its prior's, and no further.
 WIND_UP_LIMIT = 10.0
 # With fewer rows of state each, starting threads costs more than they save.
-ROWS_PER_THREAD = 10_000
+ROWS_PER_THREAD = 40_000
 
 
 class Forgetting(NamedTuple):
@@ -49,9 +48,16 @@ class Layout(NamedTuple):
     """Which regressors each model has, and where the kernels keep it."""
 
     members: Flags  # (models, regressors)
-    columns: Ints
-    blocks: Ints
+    blocks: Ints  # (blocks, 4)
+    columns: Places  # (coefficients of all blocks, LANES)
+    used: Flags  # like `columns`; false where a model is smaller than its block
     rows: int
+
+    def coefficients(self) -> tuple[Ints, Ints, Ints]:
+        """For each row of `columns`: its block, and the state rows of its θ and of its variance."""
+        block, size, row, column = np.repeat(self.blocks, self.blocks[:, 1], axis=0).T
+        i = np.arange(len(block)) - column
+        return block, row + THETA + i, row + THETA + 2 * size + i * (i + 3) // 2
 
 
 class Forecasts(NamedTuple):
@@ -66,6 +72,12 @@ class Errors(NamedTuple):
     gradient: Floats  # (22)
 
 
+def _in_blocks(values: np.ndarray) -> np.ndarray:
+    """(models, …) as (blocks, LANES, …). The spare lanes repeat the last model."""
+    spare = values[-1:].repeat(-len(values) % LANES, axis=0)
+    return np.concatenate([values, spare]).reshape(-1, LANES, *values.shape[1:])
+
+
 @cache
 def subsets(fixed: int, optional: int, empty: bool = True) -> Layout:
     """Models with the first `fixed` regressors and any subset of the rest, smallest first."""
@@ -75,16 +87,17 @@ def subsets(fixed: int, optional: int, empty: bool = True) -> Layout:
     chosen = (codes[:, None] >> np.arange(optional)) & 1 == 1
     members = np.hstack([np.ones((len(codes), fixed), dtype=bool), chosen])
     members = members[np.argsort(members.sum(axis=1), kind="stable")]
-    sizes = members.sum(axis=1)
-    blocks, columns, rows = [], [], 0
-    for size in np.unique(sizes).tolist():
-        models = np.flatnonzero(sizes == size)
-        for lanes in np.split(models, range(LANES, len(models), LANES)):
-            blocks.append((size, rows, len(columns), lanes[0], len(lanes)))
-            which = np.nonzero(members[lanes])[1].reshape(len(lanes), size).T
-            columns.extend(np.pad(which, ((0, 0), (0, LANES - len(lanes)))))
-            rows += block_rows(size)
-    return Layout(members, np.array(columns, np.int64), np.array(blocks, np.int64), rows)
+    has = _in_blocks(members).transpose(0, 2, 1)  # (blocks, regressors, LANES)
+    size = has.sum(axis=1).max(axis=1)
+    rows, kept = block_rows(size), np.arange(fixed + optional) < size[:, None]
+    starts = np.cumsum(rows) - rows, np.cumsum(size) - size
+    own_first = np.argsort(~has, axis=1, kind="stable")
+    used = np.take_along_axis(has, own_first, axis=1)[kept]
+    # An unused coefficient takes the model's first regressor: zero times another might be NaN.
+    first = np.repeat(own_first[:, 0], size, axis=0)
+    columns = np.where(used, own_first[kept], first).astype(np.int16, order="C")
+    blocks = np.column_stack([np.arange(len(size)), size, *starts])
+    return Layout(members, blocks, columns, used, int(rows.sum()))
 
 
 class Bank:
@@ -100,46 +113,42 @@ class Bank:
         self.layout, self.prior, self.forgetting = layout, prior, forgetting
         self.steps = 0 if noise is None else 1
         self.threads = max(1, min(os.cpu_count() or 1, layout.rows // ROWS_PER_THREAD))
-        self.state = np.zeros((layout.rows, LANES))
-        for size, row, column, _, _ in layout.blocks.tolist():
-            self.state[row + LAMBDA], self.state[row + NOISE] = forgetting.start, noise or 1.0
-            diagonal = np.arange(size) * (np.arange(size) + 3) // 2
-            which = layout.columns[column : column + size]
-            self.state[row + THETA + 2 * size + diagonal] = prior[which]
+        self.state = aligned_rows(layout.rows)
+        self.state[layout.blocks[:, 2] + LAMBDA] = forgetting.start
+        self.state[layout.blocks[:, 2] + NOISE] = noise or 1.0
+        self.state[layout.coefficients()[2]] = prior[layout.columns] * layout.used
+        self._ceiling = WIND_UP_LIMIT * prior
+        self._tuning = np.array([forgetting.step, forgetting.low, forgetting.high], np.float64)
 
     def predict(self, x: Floats) -> Forecasts:
-        out = np.empty((3, len(self.layout.members)))
-        predict_blocks(self.state, self.layout.columns, self.layout.blocks, x, out)
-        return Forecasts(out[0], out[1], out[2])
+        members, blocks, columns, _, _ = self.layout
+        out = np.empty((3, len(blocks), LANES))
+        predict_blocks(self.state, blocks, columns, x, out)
+        return Forecasts(*out.reshape(3, -1)[:, : len(members)])
 
     def update(self, x: Floats, y: float, gradient: Floats | None = None) -> Errors:
         """Learn from one observation. `gradient`, if given, stands in for (22) in tuning λ."""
         self.steps += 1
         if self.steps == 1:
             return self._start(x, y)
-        out = np.empty((3, len(self.layout.members)))
-        ceiling, (_, low, high, step) = WIND_UP_LIMIT * self.prior, self.forgetting
-        descent = out[2] if gradient is None else gradient
-
-        def run(blocks: Ints) -> None:
-            columns = self.layout.columns
-            update_blocks(self.state, columns, blocks, x, float(y), self.steps + 1.0, ceiling, out)
-            if step:
-                adapt_blocks(self.state, blocks, descent, self.steps, step, low, high)
-
+        members, blocks, columns, _, rows = self.layout
+        out = np.empty((3, len(blocks), LANES))
+        descent = out[2] if gradient is None else _in_blocks(gradient)
+        shared = columns, x, float(y), self.steps, self._ceiling, self._tuning, descent, out
         if self.threads == 1:
-            run(self.layout.blocks)
+            update_blocks(self.state, blocks, *shared)
         else:
-            shares = [self.layout.blocks[i :: self.threads].copy() for i in range(self.threads)]
+            cuts = np.searchsorted(blocks[:, 2], np.arange(1, self.threads) * rows / self.threads)
+            shares = np.split(blocks, cuts)
             with ThreadPoolExecutor(self.threads) as pool:
-                list(pool.map(run, shares))
-        return Errors(out[0], out[1], out[2])
+                list(pool.map(lambda share: update_blocks(self.state, share, *shared), shares))
+        found, count = out.reshape(3, -1), len(members)
+        return Errors(found[0, :count], found[1, :count], found[2, :count])
 
     def _start(self, x: Floats, y: float) -> Errors:
-        variance = self.layout.members @ (self.prior * x**2)
-        for size, row, column, first, lanes in self.layout.blocks.tolist():
-            q, which = variance[first : first + lanes], self.layout.columns[column : column + size]
-            gain = (self.prior * x)[which[:, :lanes]] / q
-            self.state[row + THETA : row + THETA + size, :lanes] = y * gain
-            self.state[row + NOISE, :lanes] = np.maximum((y**2 + y**2 / q) / 2, LEAST_NOISE)
+        members, blocks, columns, used, _ = self.layout
+        variance, (block, theta, _) = members @ (self.prior * x**2), self.layout.coefficients()
+        q = _in_blocks(variance)
+        self.state[theta] = y * (self.prior * x)[columns] * used / q[block]
+        self.state[blocks[:, 2] + NOISE] = np.maximum((y**2 + y**2 / q) / 2, LEAST_NOISE)
         return Errors(np.full(len(variance), float(y)), variance, np.zeros(len(variance)))

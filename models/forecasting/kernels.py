@@ -1,170 +1,224 @@
-"""Algorithm 1 of Yusupova, Pavlidis and Pavlidis, for `LANES` models of one size at a time.
+"""Algorithm 1 of Yusupova, Pavlidis and Pavlidis, for `LANES` models at a time.
 
-A block is a run of rows in `state`, with one model in each column, so that every inner loop runs
-along contiguous memory and compiles to vector instructions. For d coefficients its rows are the six
-scalars named below, θ (d), ∂θ/∂λ (d), then the lower triangles of C and ∂C/∂λ, row by row; storing
-one triangle keeps both symmetric. A row of `blocks` is (d, first state row, first `columns` row,
-first model, number of models); `columns` says which regressor each coefficient belongs to.
+A block is a run of rows in `state`, with one model in each column, so that a row is one `Lanes`.
+For d coefficients its rows are the five scalars named below, θ (d), ∂θ/∂λ (d), then the lower
+triangles of C and ∂C/∂λ, row by row; storing one triangle keeps both symmetric.
+
+A row of `blocks` is (its number, d, first state row, first `columns` row), and `columns` says which
+regressor each coefficient belongs to. A model with fewer than d has zero variance for the rest, so
+that they stay at zero. `out` is (3, blocks, LANES).
 """
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from ..arrays import Floats, Ints
+from .lanes import (
+    LANES,
+    Lanes,
+    Places,
+    aligned_rows,
+    any_above,
+    at_least,
+    at_most,
+    gather,
+    load,
+    root,
+    spread,
+    store,
+)
 
-LANES = 64
 LAMBDA, NOISE, D_NOISE, MOMENT, SQUARE, THETA = range(6)
 BETA, EPSILON = 0.8, 1e-8  # ADAM's two decay rates, which the paper sets equal, and its ε
 # S shrinks for ever on a target that never moves, and Q is divided by.
 LEAST_NOISE = 1e-12
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
+_step = register_jitable(error_model="numpy")
 
 
-def block_rows(size: int) -> int:
+def block_rows(size: Ints) -> Ints:
     return THETA + 2 * size + size * (size + 1)
 
 
-@_compiled
-def predict_blocks(state: Floats, columns: Ints, blocks: Ints, x: Floats, out: Floats) -> None:
-    """out[0] is each model's forecast (line 16), out[1] its derivative in λ, and out[2] is λ."""
-    for b in range(len(blocks)):
-        d, row, column, first, lanes = blocks[b]
-        mean, slope = out[0, first : first + lanes], out[1, first : first + lanes]
-        mean[:], slope[:] = 0.0, 0.0
-        for i in range(d):
-            theta, d_theta = state[row + THETA + i], state[row + THETA + d + i]
-            which = columns[column + i]
-            for k in range(lanes):
-                mean[k] += x[which[k]] * theta[k]
-                slope[k] += x[which[k]] * d_theta[k]
-        for k in range(lanes):
-            out[2, first + k] = state[row + LAMBDA, k]
+@_step
+def _block(blocks: Ints, b: int) -> tuple[int, int, int, int]:
+    return blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 3]
 
 
-@_compiled
-def _unwind(s: Floats, d: int, k: int, i: int, ceiling: float) -> None:
-    """Bring C[i, i] of lane k under the ceiling, by observing that coefficient at its estimate.
+@_step
+def _parts(row: int, d: int) -> tuple[int, int, int, int]:
+    """The first rows of θ, ∂θ/∂λ, C and ∂C/∂λ in the block that starts at `row`."""
+    c = row + THETA + 2 * d
+    return row + THETA, row + THETA + d, c, c + d * (d + 1) // 2
+
+
+@_step
+def _forecast(state: Floats, row: int, d: int, x: Floats) -> tuple[Lanes, Lanes]:
+    """Line 16: x'θ, and its derivative in λ."""
+    theta, d_theta, _, _ = _parts(row, d)
+    mean = slope = spread(0.0)
+    for i in range(d):
+        mean += load(x, i) * load(state, theta + i)
+        slope += load(x, i) * load(state, d_theta + i)
+    return mean, slope
+
+
+@_step
+def _project(state: Floats, row: int, d: int, x: Floats, rx: Floats) -> tuple[Lanes, Lanes]:
+    """Return Q of (13) and its derivative. Row 2i of `rx` gets (R x)ᵢ, and the next its derivative.
+
+    R = C / λ is the coefficients' covariance before the observation.
+    """
+    _, _, c, dc = _parts(row, d)
+    inverse, noise = 1.0 / load(state, row + LAMBDA), load(state, row + NOISE)
+    q, dq = noise, load(state, row + D_NOISE)
+    for i in range(d):
+        cx, d_cx, at = spread(0.0), spread(0.0), i * (i + 1) // 2
+        for j in range(d):
+            cx += load(state, c + at) * load(x, j)
+            d_cx += load(state, dc + at) * load(x, j)
+            at += 1 if j < i else j + 1  # along row i to the diagonal, then down column i
+        own = cx * inverse
+        d_own = (d_cx - own) * inverse
+        store(rx, 2 * i, own)
+        store(rx, 2 * i + 1, d_own)
+        q, dq = q + load(x, i) * own, dq + load(x, i) * d_own
+    return at_least(q, noise), dq  # Rounding can make x'Cx negative where x is huge.
+
+
+@_step
+def _learn_noise(state: Floats, row: int, surprise: Lanes, d_surprise: Lanes, n: int) -> None:
+    """Lines 23 and 24: S and its derivative. `surprise` is the squared error over Q."""
+    noise, d_noise = load(state, row + NOISE), load(state, row + D_NOISE)
+    growth = 1.0 + (surprise - 1.0) * (1 / n)
+    store(state, row + NOISE, at_least(noise * growth, LEAST_NOISE))
+    store(state, row + D_NOISE, d_noise * growth + noise * d_surprise * (1 / n))
+
+
+@_step
+def _learn_coefficients(
+    state: Floats, row: int, d: int, rx: Floats, miss: tuple[Lanes, Lanes, Lanes, Lanes]
+) -> Lanes:
+    """Lines 21, 22 and 25–28: θ, C and their derivatives. Returns the largest variance in C.
+
+    `miss` is the error, the forecast's derivative, 1 / Q and Q's derivative.
+    """
+    (theta, d_theta, c, dc), (error, slope, precision, dq) = _parts(row, d), miss
+    inverse, widest = 1.0 / load(state, row + LAMBDA), spread(0.0)
+    for i in range(d):
+        gain = load(rx, 2 * i) * precision
+        d_gain = (load(rx, 2 * i + 1) - gain * dq) * precision
+        store(state, theta + i, load(state, theta + i) + gain * error)
+        store(state, d_theta + i, load(state, d_theta + i) + d_gain * error - gain * slope)
+        for j in range(i + 1):
+            other, d_other = load(rx, 2 * j), load(rx, 2 * j + 1)
+            prior = load(state, c + j) * inverse
+            d_prior = (load(state, dc + j) - prior) * inverse
+            store(state, c + j, prior - gain * other)
+            store(state, dc + j, d_prior - d_gain * other - gain * d_other)
+        widest = at_least(widest, load(state, c + i))
+        c, dc = c + i + 1, dc + i + 1
+    return widest
+
+
+@_step
+def _unwind(state: Floats, row: int, d: int, i: int, lane: int, ceiling: float) -> None:
+    """Bring C[i, i] of a lane under the ceiling, by observing that coefficient at its estimate.
 
     θ stays, and so does C in the directions that the data pin down.
     """
-    c, dc = THETA + 2 * d, THETA + 2 * d + d * (d + 1) // 2
+    _, _, c, dc = _parts(row, d)
     gain, cross = np.empty(d), np.empty(d)
     own = i * (i + 3) // 2
-    total, d_total = s[c + own, k] + ceiling, s[dc + own, k]
+    total, d_total = state[c + own, lane] + ceiling, state[dc + own, lane]
     for j in range(d):
         at = max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
-        gain[j], cross[j] = s[c + at, k] / total, s[dc + at, k]
+        gain[j], cross[j] = state[c + at, lane] / total, state[dc + at, lane]
     for j in range(d):
         for m in range(j + 1):
-            at = j * (j + 1) // 2 + m
-            s[c + at, k] -= gain[j] * gain[m] * total
-            s[dc + at, k] += gain[j] * gain[m] * d_total - gain[j] * cross[m] - cross[j] * gain[m]
+            at, outer = j * (j + 1) // 2 + m, gain[j] * gain[m]
+            state[c + at, lane] -= outer * total
+            state[dc + at, lane] += outer * d_total - gain[j] * cross[m] - cross[j] * gain[m]
+
+
+@_step
+def _limit_wind_up(state: Floats, row: int, columns: Places, ceiling: Floats) -> None:
+    d = len(columns)
+    _, _, c, _ = _parts(row, d)
+    for i in range(d):
+        for lane in range(LANES):
+            limit = ceiling[int(columns[i, lane])]
+            if state[c + i * (i + 3) // 2, lane] > limit:
+                _unwind(state, row, d, i, lane, limit)
+
+
+@_step
+def _adapt(state: Floats, row: int, gradient: Lanes, debias: float, tuning: Floats) -> None:
+    """Lines 30–32: one step of ADAM on λ."""
+    step, low, high = tuning[0], tuning[1], tuning[2]
+    moment = BETA * load(state, row + MOMENT) + (1 - BETA) * gradient
+    square = BETA * load(state, row + SQUARE) + (1 - BETA) * gradient * gradient
+    move = step * debias * moment / (root(square * debias) + EPSILON)
+    store(state, row + MOMENT, moment)
+    store(state, row + SQUARE, square)
+    store(state, row + LAMBDA, at_most(at_least(load(state, row + LAMBDA) - move, low), high))
 
 
 @_compiled
-def _project(s: Floats, c: int, d: int, lanes: int, x: Floats, out: Floats) -> None:
-    """out = M x, for the symmetric M whose lower triangle starts at row c."""
-    for i in range(d):
-        diagonal = s[c + i * (i + 3) // 2]
-        x_i, out_i = x[i], out[i]
-        for k in range(lanes):
-            out_i[k] = diagonal[k] * x_i[k]
-        for j in range(i):
-            entry, x_j, out_j = s[c + i * (i + 1) // 2 + j], x[j], out[j]
-            for k in range(lanes):
-                out_i[k] += entry[k] * x_j[k]
-                out_j[k] += entry[k] * x_i[k]
+def predict_blocks(
+    state: Floats, blocks: Ints, columns: Places, regressors: Floats, out: Floats
+) -> None:
+    """out[0] is each model's forecast, out[1] its derivative in λ, and out[2] is λ."""
+    values, x = regressors.copy(), aligned_rows(len(regressors))  # A copy is contiguous.
+    means, slopes, factors = out[0], out[1], out[2]
+    for b in range(len(blocks)):
+        number, d, row, column = _block(blocks, b)
+        for i in range(d):
+            store(x, i, gather(values, columns, column + i))
+        mean, slope = _forecast(state, row, d, x)
+        store(means, number, mean)
+        store(slopes, number, slope)
+        store(factors, number, load(state, row + LAMBDA))
 
 
 @_compiled
 def update_blocks(
     state: Floats,
-    columns: Ints,
     blocks: Ints,
+    columns: Places,
     regressors: Floats,
     y: float,
-    n: float,
+    t: int,
     ceiling: Floats,
+    tuning: Floats,
+    descent: Floats,
     out: Floats,
 ) -> None:
-    """Lines 15–28. out[0] is each model's error, out[1] is Q, and out[2] is ∂J/∂λ."""
-    most = len(regressors)
-    x, a, da = np.empty((most, LANES)), np.empty((most, LANES)), np.empty((most, LANES))
-    inverse, slope, dq = np.empty(LANES), np.empty(LANES), np.empty(LANES)
-    lowest_ceiling = ceiling.min()
-    for b in range(len(blocks)):
-        d, row, column, first, lanes = blocks[b]
-        s = state[row:]
-        c, dc = THETA + 2 * d, THETA + 2 * d + d * (d + 1) // 2
-        error, q = out[0, first : first + lanes], out[1, first : first + lanes]
-        gradient, noise, d_noise = out[2, first : first + lanes], s[NOISE], s[D_NOISE]
-        for i in range(d):
-            for k in range(lanes):
-                x[i, k] = regressors[columns[column + i, k]]
-        _project(s, c, d, lanes, x, a)
-        _project(s, dc, d, lanes, x, da)
-        for k in range(lanes):
-            inverse[k], error[k], slope[k] = 1 / s[LAMBDA, k], y, 0.0
-        for k in range(lanes):
-            q[k], dq[k] = noise[k], d_noise[k]
-        for i in range(d):  # a becomes R x and da its derivative, where R = C / λ
-            x_i, a_i, da_i, theta, d_theta = x[i], a[i], da[i], s[THETA + i], s[THETA + d + i]
-            for k in range(lanes):
-                a_i[k] *= inverse[k]
-                da_i[k] = (da_i[k] - a_i[k]) * inverse[k]
-                q[k] += x_i[k] * a_i[k]
-                dq[k] += x_i[k] * da_i[k]
-            for k in range(lanes):
-                error[k] -= x_i[k] * theta[k]
-                slope[k] += x_i[k] * d_theta[k]
-        for k in range(lanes):  # lines 20, 23 and 24
-            q[k] = max(q[k], noise[k])  # Rounding can make x'Cx negative where x is huge.
-            gradient[k] = -error[k] * slope[k]
-            surprise = error[k] ** 2 / q[k]
-            d_surprise = (2 * gradient[k] - surprise * dq[k]) / q[k]
-            d_noise[k] += (d_noise[k] * (surprise - 1) + noise[k] * d_surprise) / n
-            noise[k] = max(noise[k] * (1 + (surprise - 1) / n), LEAST_NOISE)
-        for i in range(d):  # lines 21, 22, 25 and 26; x becomes A, and da becomes Q ∂A + A ∂Q / 2
-            gain, a_i, da_i, theta, d_theta = x[i], a[i], da[i], s[THETA + i], s[THETA + d + i]
-            for k in range(lanes):
-                gain[k] = a_i[k] / q[k]
-                da_i[k] -= gain[k] * dq[k] / 2
-            for k in range(lanes):
-                d_gain = (da_i[k] - gain[k] * dq[k] / 2) / q[k]
-                theta[k] += gain[k] * error[k]
-                d_theta[k] += error[k] * d_gain - slope[k] * gain[k]
-        for i in range(d):  # lines 27 and 28
-            gain_i, da_i = x[i], da[i]
-            for j in range(i + 1):
-                at = i * (i + 1) // 2 + j
-                entry, d_entry, gain_j, a_j, da_j = s[c + at], s[dc + at], x[j], a[j], da[j]
-                for k in range(lanes):
-                    prior = entry[k] * inverse[k]
-                    shrink = da_i[k] * gain_j[k] + gain_i[k] * da_j[k]
-                    d_entry[k] = (d_entry[k] - prior) * inverse[k] - shrink
-                    entry[k] = prior - gain_i[k] * a_j[k]
-        for i in range(d):
-            diagonal = s[c + i * (i + 3) // 2]
-            for k in range(lanes):
-                if diagonal[k] > lowest_ceiling:
-                    limit = ceiling[int(columns[column + i, k])]
-                    if diagonal[k] > limit:
-                        _unwind(s, d, k, i, limit)
+    """Lines 15–32. out[0] is each model's error, out[1] is Q, and out[2] is ∂J/∂λ.
 
-
-@_compiled
-def adapt_blocks(
-    state: Floats, blocks: Ints, gradient: Floats, t: int, step: float, low: float, high: float
-) -> None:
-    """Lines 30–32: one step of ADAM on each model's λ."""
-    debias = 1 / (1 - BETA**t)
+    λ moves against `descent`, which may be out[2] itself. `tuning` holds ADAM's step size, then the
+    least and the greatest λ.
+    """
+    values, scratch = regressors.copy(), aligned_rows(3 * len(regressors))
+    x, rx = scratch[: len(values)], scratch[len(values) :]
+    errors, variances, gradients = out[0], out[1], out[2]
+    lowest_ceiling, debias = ceiling.min(), 1 / (1 - BETA**t)
     for b in range(len(blocks)):
-        _, row, _, first, lanes = blocks[b]
-        factor, moment, square = state[row + LAMBDA], state[row + MOMENT], state[row + SQUARE]
-        own = gradient[first : first + lanes]
-        for k in range(lanes):
-            moment[k] = BETA * moment[k] + (1 - BETA) * own[k]
-            square[k] = BETA * square[k] + (1 - BETA) * own[k] ** 2
-            move = step * moment[k] * debias / (np.sqrt(square[k] * debias) + EPSILON)
-            factor[k] = min(max(factor[k] - move, low), high)
+        number, d, row, column = _block(blocks, b)
+        for i in range(d):
+            store(x, i, gather(values, columns, column + i))
+        mean, slope = _forecast(state, row, d, x)
+        q, dq = _project(state, row, d, x, rx)
+        error, precision = y - mean, 1.0 / q
+        gradient, surprise = (mean - y) * slope, error * error * precision
+        store(errors, number, error)
+        store(variances, number, q)
+        store(gradients, number, gradient)
+        _learn_noise(state, row, surprise, (2.0 * gradient - surprise * dq) * precision, t + 1)
+        widest = _learn_coefficients(state, row, d, rx, (error, slope, precision, dq))
+        if any_above(widest, lowest_ceiling):
+            _limit_wind_up(state, row, columns[column : column + d], ceiling)
+        if tuning[0] != 0:
+            _adapt(state, row, load(descent, number), debias, tuning)

@@ -48,7 +48,7 @@ def single(size, forgetting):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_every_model_of_the_bank_equals_its_plain_twin(threads):
-    xs, ys = regression(50, 8)  # 70 models have four predictors, so they span two blocks.
+    xs, ys = regression(50, 8)  # Some blocks hold models of one size, and some of several.
     bank = Bank(subsets(1, 8), np.full(9, 100.0), Forgetting())
     bank.threads, rows = threads, []
     for x, y in zip(xs, ys, strict=True):
@@ -61,6 +61,20 @@ def test_every_model_of_the_bank_equals_its_plain_twin(threads):
     for model, members in enumerate(bank.layout.members):
         twin = algorithm_1(xs[:, members], ys, Forgetting())
         np.testing.assert_allclose(np.array(rows)[1:, :, model], twin, rtol=1e-6, atol=1e-6)
+
+
+def test_a_model_among_larger_ones_winds_up_and_takes_a_gradient_as_it_does_alone():
+    xs, ys = regression(150, 4)
+    xs[:, 2] = 0.001
+    layout, prior = subsets(0, 5, empty=False), np.array([1.0, 2, 3, 4, 5])
+    gradients = np.random.default_rng(1).normal(0.3, 1, (150, 31))  # The last block is not full.
+    bank = Bank(layout, prior, Forgetting())
+    together = np.array([bank.update(*step) for step in zip(xs, ys, gradients, strict=True)])
+    for model, has in enumerate(layout.members):
+        alone = Bank(subsets(int(has.sum()), 0), prior[has], Forgetting())
+        steps = zip(xs, ys, gradients[:, [model]], strict=True)
+        expected = np.array([alone.update(x[has], y, gradient) for x, y, gradient in steps])
+        np.testing.assert_allclose(together[:, :, model], expected[:, :, 0], rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("stuck", [False, True], ids=["ordinary", "wind-up guard at work"])
@@ -88,6 +102,15 @@ def test_a_predictor_that_stops_moving_neither_winds_up_nor_stops_the_others_ada
     variances = bank.state[THETA + 6 + np.array([0, 2, 5]), 0]
     assert variances.min() > 0 and variances.max() <= WIND_UP_LIMIT * 100
     assert bank.predict(np.array([1.0, 2.0, 1.0])).mean[0] == pytest.approx(-3, abs=0.2)
+
+
+def test_regressors_may_be_a_strided_read_only_view():
+    xs, ys = regression(5, 3)
+    strided = np.asfortranarray(xs)
+    strided.flags.writeable = False
+    bank, twin = single(4, Forgetting()), single(4, Forgetting())
+    for x, view, y in zip(xs, strided, ys, strict=True):
+        np.testing.assert_allclose(bank.update(view, y), twin.update(x, y))
 
 
 def test_more_than_sixteen_predictors_are_refused():
