@@ -1,8 +1,8 @@
 """A cluster with its states, levels and factor integrated out (A.1).
 
-The tracts are independent given the factor path, so each adds a T x T term to the path's
-precision. The multivariate Kalman likelihood is then the tracts' own likelihoods plus one
-Cholesky factorisation: O(n T^2 + T^3) for n tracts, in place of O(n^3 T).
+The tracts are independent given the factor path, so each adds its own terms to the path's
+precision. The multivariate Kalman likelihood is then the tracts' own likelihoods plus one Cholesky
+factorisation of a semiseparable matrix: O(n^2 T) for n tracts, in place of O(n^3 T).
 """
 
 import math
@@ -12,7 +12,8 @@ from numpy.random import Generator
 
 from ..arrays import Floats, Ints
 from .compiled import kernel
-from .tract_filter import Cells, Dynamics, Filtered, filter_tract, sample_lone_factor
+from .semiseparable import Semiseparable, cholesky, solve_lower, solve_upper
+from .tract_filter import Cells, Dynamics, filter_tract, sample_lone_factor
 
 
 @kernel
@@ -28,53 +29,36 @@ def members_of(labels: Ints, label: int) -> Ints:
 
 
 @kernel
-def add_tract(filtered: Filtered, loading: float, precision: Floats, score: Floats) -> None:
-    """Add what a tract says about the factor path to its precision (lower triangle) and score."""
-    months = len(score)
-    information, overlap, reach = np.empty(months), np.empty(months), np.empty(months)
-    later_information, later_overlap, later_score = 0.0, 0.0, 0.0
-    for t in range(months - 1, -1, -1):
-        carry, weight = filtered.carry[t], filtered.precision[t]
-        later_information = weight + carry * carry * later_information
-        later_overlap = weight * filtered.unit[t] + carry * later_overlap
-        later_score = weight * filtered.innovation[t] + carry * later_score
-        information[t], overlap[t] = loading * loading * later_information, loading * later_overlap
-        score[t] += loading * later_score - filtered.level_mean * overlap[t]
-    for t in range(months):
-        reach[t] = 1.0  # reach[s]: how much of a shock in month s is still unexplained in month t
-        direct, through_level = information[t], filtered.level_variance * overlap[t]
-        carry = filtered.carry[t]
-        for s in range(t + 1):
-            precision[t, s] += direct * reach[s] - through_level * overlap[s]
-            reach[s] *= carry
-
-
-@kernel
 def factor_posterior(
     cells: Cells, dynamics: Dynamics, members: Ints
-) -> tuple[Floats, Floats, float]:
-    """Return (root, whitened, log likelihood) of a cluster.
+) -> tuple[Semiseparable, Floats, float]:
+    """Return the factor path's precision and score, and the log likelihood with the path at zero.
 
-    The factor path has precision root root' and mean solve(root', whitened).
+    A tract gives the precision one term for its states, which fades as its filter forgets, and one
+    for its level, which never fades.
     """
-    months = cells.mean.shape[1]
-    precision, whitened = np.zeros((months, months)), np.zeros(months)
-    for t in range(months):
-        precision[t, t] = 1.0
-    total = 0.0
-    for place in range(len(members)):
+    months, tracts = cells.mean.shape[1], len(members)
+    has_levels = cells.level_variance > 0
+    terms = np.ones((3, months, 2 * tracts if has_levels else tracts))
+    late, early, fading = terms[0], terms[1], terms[2]
+    score, total = np.zeros(months), 0.0
+    for place in range(tracts):
         tract = int(members[place])
         filtered = filter_tract(cells, tract, dynamics.persistence[tract], dynamics.own_variance)
-        add_tract(filtered, dynamics.loading[tract], precision, whitened)
         total += filtered.log_likelihood
-    root = np.asarray(np.linalg.cholesky(precision), np.float64)
-    for t in range(months):
-        known = 0.0
-        for s in range(t):
-            known += root[t, s] * whitened[s]
-        whitened[t] = (whitened[t] - known) / root[t, t]
-        total += 0.5 * whitened[t] * whitened[t] - math.log(root[t, t])
-    return root, whitened, total
+        loading = dynamics.loading[tract]
+        information, overlap, pull = 0.0, 0.0, 0.0  # of a shock in month t, over all later months
+        for t in range(months - 1, -1, -1):
+            carry, weight = filtered.carry[t], loading * filtered.precision[t]
+            information = weight * loading + carry * carry * information
+            overlap = weight * filtered.unit[t] + carry * overlap
+            pull = weight * filtered.innovation[t] + carry * pull
+            score[t] += pull - filtered.level_mean * overlap
+            late[t, place], fading[t, place] = information, carry
+            if has_levels:
+                late[t, tracts + place] = -filtered.level_variance * overlap
+                early[t, tracts + place] = overlap
+    return Semiseparable(late, early, fading), score, total
 
 
 @kernel
@@ -86,7 +70,12 @@ def cluster_log_likelihood(cells: Cells, dynamics: Dynamics, members: Ints) -> f
         tract = int(members[0])
         variance = dynamics.loading[tract] ** 2 + dynamics.own_variance
         return filter_tract(cells, tract, dynamics.persistence[tract], variance).log_likelihood
-    return factor_posterior(cells, dynamics, members)[2]
+    precision, score, total = factor_posterior(cells, dynamics, members)
+    root = cholesky(precision)
+    whitened = solve_lower(root, score)
+    for t in range(len(whitened)):
+        total += 0.5 * whitened[t] * whitened[t] - math.log(root.diagonal[t])
+    return total
 
 
 @kernel
@@ -114,9 +103,10 @@ def sample_factors(cells: Cells, dynamics: Dynamics, labels: Ints, rng: Generato
         if len(members) == 1:
             sample_lone_factor(cells, dynamics, members[0], factor, rng)
             continue
-        root, whitened, _ = factor_posterior(cells, dynamics, members)
+        precision, score, _ = factor_posterior(cells, dynamics, members)
+        root = cholesky(precision)
+        whitened = solve_lower(root, score)
         for t in range(len(factor) - 1, -1, -1):
-            factor[t] = (whitened[t] + rng.standard_normal()) / root[t, t]
-            for s in range(t):
-                whitened[s] -= root[t, s] * factor[t]
+            whitened[t] += rng.standard_normal()
+        solve_upper(root, whitened, factor)
     return factors
