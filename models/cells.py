@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints
-from .kalman import Belief, Evidence, observe, predict
+from .kalman import Belief, Evidence, System, observe, predict
 from .market import MARKET, Market, collapse
 from .robust import Cleaned, clean
 
@@ -48,6 +48,15 @@ class Levels:
         )
 
 
+class Weighed(NamedTuple):
+    """One month. It holds for as long as its own and all earlier sales are the same."""
+
+    cleaned: Cleaned  # its sales, as they were counted
+    by_tract: Floats  # (3, tracts) the first fields of `Cells`
+    evidence: tuple[Floats, Floats, Floats, float]
+    belief: Belief  # the market's, for the month after
+
+
 class Cells(NamedTuple):
     """(months, tracts) statistics, and what the market's filter made of them."""
 
@@ -55,46 +64,65 @@ class Cells(NamedTuple):
     precision: Floats
     shared: Floats  # the market and factors as each tract sees them, given sales up to that month
     evidence: Evidence  # the same cells, as the market's filter takes them
-    cleaned: list[Cleaned]  # each month's sales, as they were counted
+    months: list[Weighed]
+
+    @property
+    def cleaned(self) -> list[Cleaned]:
+        return [month.cleaned for month in self.months]
 
 
 def weigh(
-    market: Market, levels: Levels, start: Belief, months: Sequence[Adjusted], elapsed: int = 0
+    market: Market,
+    levels: Levels,
+    start: Belief,
+    months: Sequence[Adjusted | Weighed],
+    elapsed: int = 0,
 ) -> Cells:
-    """`start` is the market's belief for the first of `months`, `elapsed` months into history."""
-    tracts, system = len(levels.mean), market.system()
-    exposure, states = market.exposure(tracts), len(system.transition)
-    belief = Belief(start.mean[:states].copy(), start.covariance[:states, :states].copy())
-    mean, precision, shared = np.zeros((3, len(months), tracts))
-    signals = exposure.shape[1]
-    evidence = Evidence(
-        np.zeros((len(months), signals, signals)),
-        np.zeros((len(months), signals)),
-        np.zeros((len(months), signals)),
-        np.zeros(len(months)),
-    )
-    cleaned = []
-    for t, sales in enumerate(months):
-        counted = Cleaned(*np.empty((3, 0)))
-        if len(sales.value):
-            position = levels.path[min(elapsed + t, len(levels.path) - 1)]
-            expected = exposure @ (system.readout @ belief.mean) + position
-            doubt = system.readout[MARKET] @ belief.covariance @ system.readout[MARKET]
-            counted, evidence.jump[t] = _clean_month(sales, expected, levels.doubt, doubt)
-            precision[t] = np.bincount(sales.tract, counted.weight / sales.noise, tracts)
-            total = np.bincount(sales.tract, counted.weight / sales.noise * counted.value, tracts)
-            np.divide(total, precision[t], out=mean[t], where=precision[t] > 0)
-            # To the market, a tract's own movement is more noise.
-            diluted = precision[t] / (1 + precision[t] * levels.doubt)
-            collapsed = collapse(exposure, mean[t] - levels.mean, diluted)
-            evidence.design[t], evidence.value[t], evidence.precision[t] = collapsed
-            belief.covariance[0, 0] += evidence.jump[t]
-            rows = evidence.design[t] @ system.readout
-            observe(belief, rows, evidence.value[t], evidence.precision[t])
-        cleaned.append(counted)
-        shared[t] = exposure @ (system.readout @ belief.mean)
-        belief = predict(system, belief, False)
-    return Cells(mean, precision, shared, evidence, cleaned)
+    """`start` is the market's belief for the first of `months`, `elapsed` months into history.
+
+    The first months may come as an earlier call weighed them.
+    """
+    system, exposure = market.system(), market.exposure(len(levels.mean))
+    states, weighed = len(system.transition), []
+    belief = Belief(start.mean[:states], start.covariance[:states, :states])
+    for t, month in enumerate(months, elapsed):
+        if isinstance(month, Adjusted):
+            position = levels.path[min(t, len(levels.path) - 1)]
+            month = _weigh_month(month, belief, system, exposure, levels, position)
+        weighed.append(month)
+        belief = month.belief
+    by_tract = np.stack([month.by_tract for month in weighed], axis=1)
+    evidence = Evidence._make(map(np.array, zip(*(each.evidence for each in weighed), strict=True)))
+    return Cells(by_tract[0], by_tract[1], by_tract[2], evidence, weighed)
+
+
+def _weigh_month(
+    sales: Adjusted,
+    before: Belief,
+    system: System,
+    exposure: Floats,
+    levels: Levels,
+    position: Floats,
+) -> Weighed:
+    (tracts, signals), belief = exposure.shape, Belief(before.mean.copy(), before.covariance.copy())
+    mean, precision, shared = by_tract = np.zeros((3, tracts))
+    counted, jump = Cleaned(*np.empty((3, 0))), 0.0
+    design, value, strength = np.zeros((signals, signals)), np.zeros(signals), np.zeros(signals)
+    if len(sales.value):
+        expected = exposure @ (system.readout @ belief.mean) + position
+        doubt = system.readout[MARKET] @ belief.covariance @ system.readout[MARKET]
+        counted, jump = _clean_month(sales, expected, levels.doubt, doubt)
+        precision[:] = np.bincount(sales.tract, counted.weight / sales.noise, tracts)
+        total = np.bincount(sales.tract, counted.weight / sales.noise * counted.value, tracts)
+        np.divide(total, precision, out=mean, where=precision > 0)
+        # To the market, a tract's own movement is more noise.
+        diluted = precision / (1 + precision * levels.doubt)
+        design[:], value, strength = collapse(exposure, mean - levels.mean, diluted)
+        belief.covariance[0, 0] += jump
+        observe(belief, design @ system.readout, value, strength)
+    shared[:] = exposure @ (system.readout @ belief.mean)
+    evidence = design, value, strength, jump
+    return Weighed(counted, by_tract, evidence, predict(system, belief, False))
 
 
 def _clean_month(

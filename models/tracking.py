@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats
-from .cells import Adjusted, Cells, Levels, weigh
+from .cells import Adjusted, Cells, Levels, Weighed, weigh
 from .kalman import Belief, smooth, with_base_sums
 from .market import SEASON, Market
 from .tract_smoother import first_beliefs, smooth_tracts
@@ -77,7 +77,7 @@ def _spread(weights: Floats, covariance: Floats) -> Floats:
 
 def track(
     filters: Filters,
-    months: Sequence[Adjusted],
+    months: Sequence[Adjusted | Weighed],
     groups: Floats,
     base: range,
     start: Checkpoint | None = None,

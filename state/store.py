@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence, Set
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Executable, Table, func, select, true
+from sqlalchemy import ColumnElement, Connection, Executable, Table, func, select, true, tuple_
 from sqlalchemy.exc import DBAPIError
 
 from . import postgres, schema
@@ -113,8 +113,11 @@ class Store:
 
     def sales_by_key(self, market: str, keys: Sequence[str]) -> Sequence[tuple[str, str]]:
         columns = schema.sales.c
-        query = select(columns.sale_id, columns.versions).where(columns.market == market)
-        return self._rows(query.where(among(columns.sale_id, keys, self.database)))
+        # Asked for the versions at once, SQLite would pass over the index and read the market.
+        wanted = columns.market == market, among(columns.sale_id, keys, self.database)
+        found = select(*schema.sales.primary_key).where(*wanted).correlate(None)
+        query = select(columns.sale_id, columns.versions)
+        return self._rows(query.where(tuple_(*schema.sales.primary_key).in_(found)))
 
     def market_names(self) -> list[str]:
         return sorted(self._values(select(schema.markets.c.market)))

@@ -1,5 +1,6 @@
 """What a source hands to the daemon or the backtest."""
 
+import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
@@ -37,6 +38,14 @@ class Batch(Generic[Payload]):
 
     def __bool__(self) -> bool:
         return bool(self.arrivals or self.rejects or self.offsets)
+
+
+class Pace(enum.Enum):
+    """How the daemon stands to its sources, after it has read a batch from each."""
+
+    IDLE = enum.auto()  # They had nothing, and are known to have nothing waiting.
+    KEEPING_UP = enum.auto()
+    BEHIND = enum.auto()  # One gave a batch, and has more.
 
 
 class Source(Protocol[Payload]):

@@ -7,6 +7,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -16,7 +17,7 @@ from ..state.errors import Fenced, TractwiseError
 from . import startup
 from .access import TokenGate, exposures
 from .allotment import Allotment
-from .batches import Batch
+from .batches import Batch, Pace
 from .http import HttpServer, create_app
 from .metrics import Metrics
 from .patience import Patience
@@ -135,10 +136,7 @@ class Daemon:
         changes = Changes()
         for batch in batches:
             self.service.accept(changes, batch, now)
-        caught_up = (
-            is_open and not any(batches) and all(source.caught_up() for source in self.sources)
-        )
-        self.service.work(changes, now, caught_up)
+        self.service.work(changes, now, self._pace(batches) if is_open else Pace.KEEPING_UP)
         self._commit(changes)
         self.offsets |= changes.offsets
         for source, batch in zip(self.sources, batches, strict=True):
@@ -146,6 +144,12 @@ class Daemon:
                 source.acknowledge(batch)
         self.metrics.lag.set(self.kafka.lag() if self.kafka else 0)
         return bool(changes)
+
+    def _pace(self, batches: list[Batch[Any]]) -> Pace:
+        has_more = [not source.caught_up() for source in self.sources]
+        if any(batch and more for batch, more in zip(batches, has_more, strict=True)):
+            return Pace.BEHIND
+        return Pace.KEEPING_UP if any(batches) or any(has_more) else Pace.IDLE
 
     def _commit(self, changes: Changes) -> None:
         """Until this succeeds, memory is ahead of the database, and nothing else may happen."""

@@ -17,9 +17,8 @@ from .clock import first_month, months_reached
 from .entries import EVER, standing, version_of
 from .figures import Revisions
 from .filing import Archive
-from .forecasts import AreaForecaster, ForecasterState
+from .forecasts import AreaForecaster, AreaForecasts, ForecasterState
 from .ledger import Count, Ledger, Totals
-from .macro.messages import Forecast
 from .macro.store import MacroStore
 from .messages import Event
 from .quality import Quality, assess
@@ -60,7 +59,7 @@ class Past(NamedTuple):
 
 class Publication(NamedTuple):
     updates: Revisions
-    forecasts: list[Forecast]
+    forecasts: list[AreaForecasts]
     largest_revision: float = 0.0  # relative, among values that were closed
 
 

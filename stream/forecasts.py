@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..models.arrays import Z90
+from ..models.arrays import Z90, Floats
 from .board import Board
 from .figures import as_index
 from .macro.market import MarketForecaster, Prospect
@@ -13,7 +13,7 @@ from .macro.messages import Forecast
 from .macro.settings import ForecastSettings
 from .macro.store import MacroStore
 from .months import month_label
-from .tracker import Estimate
+from .tracker import Area, Estimate
 
 # The live forecast error is a mean over this many months.
 SCORED_MONTHS = 12
@@ -27,6 +27,36 @@ class ForecasterState:
     revision: int = 0
 
 
+@dataclass(frozen=True)
+class AreaForecasts:
+    """Every area's forecast for one horizon. Its messages are only made if it is sent."""
+
+    market: str
+    as_of: int
+    revision: int
+    prospect: Prospect
+    areas: list[Area]
+    numbers: Floats  # (areas, 3) value, lower and upper
+
+    def __iter__(self) -> Iterator[Forecast]:
+        prospect = self.prospect
+        common = {
+            "as_of": month_label(self.as_of),
+            "market": self.market,
+            "period": month_label(self.as_of + prospect.horizon),
+            "horizon": prospect.horizon,
+            "method": prospect.method,
+            "note": prospect.note,
+            "inclusion": {},
+            "revision": self.revision,
+        }
+        why = {"inclusion": prospect.inclusion, "forgetting": prospect.forgetting}
+        for (level, area), numbers in zip(self.areas, self.numbers.tolist(), strict=True):
+            value, lower, upper = numbers
+            own = {"level": level, "area": area, "value": value, "lower": lower, "upper": upper}
+            yield Forecast.model_validate(common | own | (why if level == "market" else {}))
+
+
 class AreaForecaster:
     def __init__(
         self, market: str, settings: ForecastSettings, macro: MacroStore, state: ForecasterState
@@ -35,7 +65,7 @@ class AreaForecaster:
         self.furthest = max(settings.horizons)
         self.ensemble = MarketForecaster.load(settings, state.ensemble)
         self.month, self.outlook, self.revision = state.month, state.outlook, state.revision
-        self._unsent: list[Forecast] = []
+        self._unsent: list[AreaForecasts] = []
 
     def state(self) -> ForecasterState:
         return ForecasterState(self.ensemble.dump(), self.month, self.outlook, self.revision)
@@ -57,33 +87,11 @@ class AreaForecaster:
             log = areas.based[row] + prospect.mean - baseline[prospect.horizon - 1]
             own_variance = np.maximum(areas.variance[row] - areas.variance[row, market], 0)
             margin = Z90 * np.sqrt(prospect.variance + own_variance)
-            numbers = as_index(np.column_stack([log, log - margin, log + margin])).tolist()
-            self._unsent += self._messages(estimate, prospect, numbers)
+            numbers = as_index(np.column_stack([log, log - margin, log + margin]))
+            issued = self.market, estimate.as_of, self.revision, prospect, estimate.areas, numbers
+            self._unsent.append(AreaForecasts(*issued))
 
-    def _messages(
-        self, estimate: Estimate, prospect: Prospect, numbers: list[list[float]]
-    ) -> Iterator[Forecast]:
-        as_of, period = month_label(estimate.as_of), month_label(estimate.as_of + prospect.horizon)
-        for (level, area), (value, lower, upper) in zip(estimate.areas, numbers, strict=True):
-            fields = {
-                "as_of": as_of,
-                "market": self.market,
-                "level": level,
-                "area": area,
-                "period": period,
-                "horizon": prospect.horizon,
-                "value": value,
-                "lower": lower,
-                "upper": upper,
-                "method": prospect.method,
-                "note": prospect.note,
-                "inclusion": prospect.inclusion if level == "market" else {},
-                "forgetting": prospect.forgetting if level == "market" else None,
-                "revision": self.revision,
-            }
-            yield Forecast.model_validate(fields)
-
-    def take(self) -> list[Forecast]:
+    def take(self) -> list[AreaForecasts]:
         unsent, self._unsent = self._unsent, []
         return unsent
 

@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 5, 3600
 # A market waits this many times as long as its last publication took, so a backlog keeps moving.
 PUBLISH_DUTY = 3
+# While more input is waiting, a sale waits this long for its revisions, unless a month closes.
+BACKLOG_WAIT = dt.timedelta(seconds=10)
 
 
 @dataclass(frozen=True)
@@ -186,14 +188,16 @@ class Keeper:
         )
         self._must_publish = True
 
-    def publish(
-        self, changes: Changes, now: dt.datetime, at_once: bool = False
-    ) -> Publication | None:
+    def is_due(self, now: dt.datetime, is_behind: bool) -> bool:
+        """To publish. Under a backlog, a revision would be out of date as it went out."""
+        if self._must_publish or not self.engine.stale:
+            return self._must_publish
+        if is_behind and self._waiting_since and now - self._waiting_since < BACKLOG_WAIT:
+            return False
+        return time.monotonic() >= self.publish_after
+
+    def publish(self, changes: Changes, now: dt.datetime) -> Publication:
         began = time.monotonic()
-        if not self._must_publish and not (
-            self.engine.stale and (at_once or began >= self.publish_after)
-        ):
-            return None
         self.engine.refresh()
         publication = self.engine.publish()
         changes.journal.append(Step(self.market, journal.PUBLISH))

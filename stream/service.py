@@ -4,12 +4,13 @@ import datetime as dt
 import logging
 from collections import defaultdict
 from collections.abc import Set
+from itertools import chain
 
 from ..state.changes import Changes, Outgoing, Request
 from ..state.store import Store
 from . import journal
 from .allotment import LEADING_SHARE, Allotment
-from .batches import Arrival, Batch, Reject
+from .batches import Arrival, Batch, Pace, Reject
 from .keeper import Keeper
 from .macro.messages import MacroValue
 from .messages import BadInput, Event, encode_event
@@ -145,8 +146,9 @@ class Service:
         is_dealt = topic == self.settings.topics.sales and not self.allotment.is_everything
         return int(partition) if is_dealt and partition.isdigit() else min(self.allotment.shares)
 
-    def work(self, changes: Changes, now: dt.datetime, caught_up: bool) -> None:
+    def work(self, changes: Changes, now: dt.datetime, pace: Pace) -> None:
         """Swap in finished refits, move the clocks, publish, and start the refits that are due."""
+        caught_up = pace is Pace.IDLE
         if not self.allotment.leads:
             self.series.catch_up()
         self._active.update(self.roster.load_some(changes))
@@ -164,7 +166,7 @@ class Service:
                 self.series.survey_clocks()
         for market in sorted(self._active):
             asked = [request for request in requests if request.market == market]
-            self._tend(changes, self.keepers[market], asked, now, caught_up)
+            self._tend(changes, self.keepers[market], asked, now, pace)
         if self.allotment.leads:
             self.series.check_freshness(changes, now)
             # Series that are still arriving would close their periods without their predictors.
@@ -177,10 +179,11 @@ class Service:
         keeper: Keeper,
         asked: list[Request],
         now: dt.datetime,
-        caught_up: bool,
+        pace: Pace,
     ) -> None:
-        keeper.advance(changes, now, caught_up)
-        self._publish(changes, keeper, now)
+        keeper.advance(changes, now, pace is Pace.IDLE)
+        if keeper.is_due(now, pace is Pace.BEHIND):
+            self._publish(changes, keeper, now)
         if self.refits.has_room() and (snapshot := keeper.wanted_refit(bool(asked))):
             self.refits.start(snapshot)
             self._refit_requests[keeper.market] = asked
@@ -194,7 +197,8 @@ class Service:
         for keeper in self.keepers.values():
             keeper.unsaved |= keeper.running is not None
             keeper.running = None
-            self._publish(changes, keeper, now, at_once=True)
+            if keeper.engine.stale:
+                self._publish(changes, keeper, now)
             keeper.save(changes)
 
     def _take_requests(self, changes: Changes) -> list[Request]:
@@ -218,14 +222,11 @@ class Service:
                 waiting.append(request)
         return waiting
 
-    def _publish(
-        self, changes: Changes, keeper: Keeper, now: dt.datetime, at_once: bool = False
-    ) -> None:
-        publication = keeper.publish(changes, now, at_once)
-        if publication is not None:
-            note_forecasts(changes, publication.forecasts, keeper.share)
-            if publication.largest_revision:
-                self.metrics.revision.observe(publication.largest_revision)
+    def _publish(self, changes: Changes, keeper: Keeper, now: dt.datetime) -> None:
+        publication = keeper.publish(changes, now)
+        note_forecasts(changes, chain(*publication.forecasts), keeper.share)
+        if publication.largest_revision:
+            self.metrics.revision.observe(publication.largest_revision)
 
 
 def _encoded(event: Input) -> str:

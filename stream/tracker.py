@@ -1,14 +1,16 @@
 """Runs one model version's filters over a ledger, redoing as little as it can."""
 
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from ..models.arrays import Floats, Ints
-from ..models.cells import Adjusted
+from ..models.cells import Adjusted, Weighed
 from ..models.index_model import Group, group_of, group_weights
 from ..models.sales import Sales, positions_in
 from ..models.tracking import Checkpoint, Paths, track
@@ -73,6 +75,20 @@ class _Prepared(NamedTuple):
     unfitted: Unfitted
 
 
+class _Pass(NamedTuple):
+    marks: list[Mark]  # of all of history
+    tracts: list[str]
+    skipped: int
+    weighed: list[Weighed]  # the months after those
+
+    def unchanged(self, marks: list[Mark], tracts: list[str], skipped: int) -> list[Weighed]:
+        """Its months that another pass can start with: those before the first that differs."""
+        if tracts != self.tracts or skipped < self.skipped:
+            return []
+        same = len(list(takewhile(bool, map(operator.eq, marks, self.marks))))
+        return self.weighed[skipped - self.skipped : max(same - self.skipped, 0)]
+
+
 class Tracker:
     """Keeps a bookmark at the first month that is revised at once, and reruns from there.
 
@@ -96,6 +112,7 @@ class Tracker:
             *(group.name for group in version.model.groups if group.level == "zip"),
         }
         self._prepared: dict[int, _Prepared] = {}
+        self._last = _Pass([], [], 0, [])
 
     def estimate(self, as_of: int, closed: int, horizon: int = 0, whole: bool = False) -> Estimate:
         """From the bookmark on, or with `whole` from the start of history."""
@@ -121,16 +138,18 @@ class Tracker:
 
         adjusted = [_renumbered(month, tracts, len(model.tracts)) for month in months]
         weights = group_weights(groups, len(tracts))
+        weighed = self._last.unchanged(marks, tracts, skipped)
         paths = track(
             model.filters.extended(len(tracts)),
-            adjusted + [NO_SALES] * horizon,
+            [*weighed, *adjusted[len(weighed) :], *[NO_SALES] * horizon],
             weights,
             range(base.start - origin, base.stop - origin),
             start and start.checkpoint,
             keep,
         )
+        self._last = _Pass(marks, tracts, skipped, paths.cells.months)
         earlier = start.weighted_down if start else 0
-        down = [int(np.sum(each.influence < WEIGHTED_DOWN_BELOW)) for each in paths.cells.cleaned]
+        down = [int((each.influence < WEIGHTED_DOWN_BELOW).sum()) for each in paths.cells.cleaned]
         if self.bookmark is None or self.bookmark.footing != footing:
             passed = _all_unfitted(start, months[: keep - skipped])
             pairs = [(*pair, count) for pair, count in passed.items()]

@@ -1,6 +1,7 @@
 """tractwise's own model in a backtest: the daemon's engine, with refits on schedule."""
 
 import logging
+from itertools import chain
 
 from ..engine import Engine
 from ..entries import Entry
@@ -32,8 +33,8 @@ class OwnModel:
         # A daemon would not refit in the last month, since its feed never moves past it.
         candidate = None if is_last and engine.version else self._refit()
         valuations = self._valuer.value(sold_next)[:3] if engine.version and sold_next else ()
-        updates, forecasts, _ = engine.publish()
-        rows = as_rows(updates.columns())
+        updates, horizons, _ = engine.publish()
+        rows, forecasts = as_rows(updates.columns()), list(chain(*horizons))
         return Vintage(engine.market, as_of, rows, forecasts, sold_next, valuations, candidate)
 
     def _refit(self) -> Candidate | None:

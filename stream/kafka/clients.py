@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+from kafka.partitioner import DefaultPartitioner
 
 from ..settings import BadSetting, Settings
 from .security import BrokerError, diagnose, security_options
@@ -22,6 +23,15 @@ class Message(NamedTuple):
     key: str
     value: str
     partition: int | None = None  # unset, that of its key
+
+
+class _Partitioner(DefaultPartitioner):
+    """Hashing the key, in Python, is a third of the cost of a send; one partition needs none."""
+
+    def partition(self, topic: str, *record: Any) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if record[-1].partitions_for_topic(topic) == {0}:
+            return 0
+        return super().partition(topic, *record)
 
 
 def _connection(settings: Settings) -> dict[str, Any]:
@@ -61,6 +71,7 @@ def open_producer(settings: Settings) -> KafkaProducer:
     return KafkaProducer(
         **_connection(settings),
         allow_auto_create_topics=False,
+        partitioner=_Partitioner(),
         linger_ms=20,
         batch_size=256 * 1024,
         max_block_ms=REQUEST_MS,

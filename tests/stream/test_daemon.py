@@ -1,5 +1,6 @@
 """The daemon's loop: the inbox, restarts, the wall clock, several markets and the journal."""
 
+import datetime as dt
 import json
 
 import pytest
@@ -20,6 +21,8 @@ from support import (
 )
 
 from tractwise.stream import limits
+from tractwise.stream.batches import Arrival, Batch
+from tractwise.stream.daemon import wall_time
 from tractwise.stream.journal import replay_journal
 from tractwise.stream.messages import Withdrawal, encode_event
 
@@ -196,4 +199,17 @@ def test_replaying_the_journal_reproduces_all_that_was_published(tmp_path):
         replayed = list(replay_journal(daemon.store))
     assert {"first", "sales", "closing", "refit", "rollback"} == {each["cause"] for each in updates}
     assert [update.model_dump() for each in replayed for update in each.updates] == updates
-    assert [forecast.model_dump() for each in replayed for forecast in each.forecasts] == forecasts
+    assert [f.model_dump() for each in replayed for own in each.forecasts for f in own] == forecasts
+
+
+def test_under_a_backlog_revisions_wait_until_it_ends_or_ten_seconds_have_passed(tmp_path):
+    now = wall_time()
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.feed(small_city(months=8), now)
+        daemon.script.batches = [Batch([Arrival("test", n, sale(f"late{n}"))]) for n in range(5)]
+        published = []
+        for seconds in (0, 9, 10, 11, 12):
+            daemon.service.keepers["town"].publish_after = 0
+            daemon.turn(now + dt.timedelta(seconds=seconds))
+            published.append(daemon.courier.deliver())
+    assert published == [False, False, True, False, True]
