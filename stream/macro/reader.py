@@ -11,13 +11,12 @@ from ..files.numerals import NumberColumn, parse_number
 from ..files.options import DateOrder, DecimalMark, ReadOptions
 from ..files.rows import Cell, Row, Table, UnreadableFile, cell_text, is_missing
 from ..files.tables import open_table
-from ..messages import BadInput
+from ..messages import BadInput, printable
 from .layouts import cell_at, find_layout, header_score
 from .messages import MacroValue, parse_macro
 from .periods import end_of_month, parse_period, period_label
 
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|jsonl?|ndjson|xlsx?|ods|parquet|gz|bz2|xz|zip))+$", re.I)
-_EXCERPT = 500
 _ROWS_AT_ONCE = 5_000
 
 
@@ -27,7 +26,7 @@ def read_macro(
     """Every value in the file, or `UnreadableFile`. Empty cells are neither values nor rejects."""
     options = options or ReadOptions()
     table = open_table(path, options, header_score)
-    file = _MacroFile(table, _SUFFIXES.sub("", Path(path).name), options)
+    file = _MacroFile(table, printable(_SUFFIXES.sub("", Path(path).name)), options)
     for row in file.body():
         yield from file.items(row)
 
@@ -37,7 +36,7 @@ class _MacroFile:
 
     def __init__(self, table: Table, dataset: str, options: ReadOptions) -> None:
         self.table, self.dataset, self.layout = table, dataset, find_layout(table)
-        fields = self.layout.fields
+        self.source, fields = printable(table.name), self.layout.fields
         self.codes: Row | None = None
         candidates = [fields["value"]] if "value" in fields else []
         numbers = {column: NumberColumn() for column in candidates + self.layout.others}
@@ -124,7 +123,7 @@ class _MacroFile:
             except BadInput as error:
                 yield self._reject(row, error.code, str(error))
             else:
-                yield Arrival(self.table.name, row.number, value)
+                yield Arrival(self.source, row.number, value)
 
     def _shared_fields(self, row: Row) -> dict[str, object]:
         if row.problem:
@@ -162,8 +161,8 @@ class _MacroFile:
         return own | {"transform_code": cell_at(self.codes, column)} if self.codes else own
 
     def _reject(self, row: Row, code: str, reason: str) -> Reject:
-        content = ",".join(map(cell_text, row.cells))[:_EXCERPT]
-        return Reject(self.table.name, row.number, code, reason, content)
+        content = printable(",".join(map(cell_text, row.cells)))
+        return Reject(self.source, row.number, code, reason, content)
 
 
 def _label(text: str, order: DateOrder) -> str | None:

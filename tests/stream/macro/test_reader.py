@@ -1,9 +1,11 @@
 import gzip
+import os
 
 import pytest
+from support import SteppedDaemon
 
-from tractwise.stream.batches import Arrival, Reject
-from tractwise.stream.files.tables import UnreadableFile
+from tractwise.stream.batches import Arrival, Batch, Reject
+from tractwise.stream.files.rows import UnreadableFile
 from tractwise.stream.macro.reader import read_macro
 
 TWO_MONTHS = [("a", "2020-01", 1.5), ("a", "2020-02", 2.5)]
@@ -75,3 +77,22 @@ def test_a_bad_cell_is_rejected_by_row_and_column_and_the_rest_load(tmp_path):
 def test_a_file_with_no_periods_says_what_it_needs(tmp_path):
     with pytest.raises(UnreadableFile, match="no column of periods.*`series` and `value`"):
         read(tmp_path, "name,size\nx,1\ny,2\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [
+        ("a.csv", b"2020-03,caf\xe9"),
+        ("a.csv", b"so\x00on,3"),
+        (os.fsdecode(b"caf\xe9.csv"), b"soon,3"),
+    ],
+)
+def test_a_damaged_row_or_file_name_does_not_stop_the_daemon(tmp_path, name, row):
+    rows = "dataset,period,a\néééé,2020-01,1\néééé,2020-02,2\n".encode() + b"x," + row + b"\n"
+    items = read(tmp_path, rows, name)
+    [reject] = (item for item in items if isinstance(item, Reject))
+    assert (reject.source + reject.content).isprintable()
+    with SteppedDaemon(tmp_path / "state") as daemon:
+        daemon.script.batches.append(Batch(items[:2], [reject]))
+        daemon.settle()
+        assert [line["position"] for line in daemon.lines("rejected")] == [4]
