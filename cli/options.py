@@ -59,11 +59,11 @@ def _settings(flags: dict[str, Any]) -> Settings:
     files = {name: flags.pop(name, None) for name in FILE_FLAGS}
     files["columns"] = _columns(files.pop("column") or [])
     settings = load_settings(files=files, **flags)
-    if settings.files.preset and not settings.features:
-        from ..stream.files.sales import preset_features
+    if not settings.files.preset:
+        return settings
+    from ..stream.files.preset import with_preset_features
 
-        settings = settings.model_copy(update={"features": tuple(preset_features(settings.files))})
-    return settings
+    return with_preset_features(settings)
 
 
 def with_settings(

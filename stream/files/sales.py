@@ -49,10 +49,6 @@ def read_sales(
     yield from file
 
 
-def preset_features(options: ReadOptions) -> list[str]:
-    return list(load_preset(options.preset).features)
-
-
 def check_options(options: ReadOptions) -> None:
     """Raise now, at start-up, for a preset or an areas file that would fail every sales file."""
     load_preset(options.preset)

@@ -100,6 +100,14 @@ def test_a_dataframe_of_series_drives_forecasts_and_the_files_go_with_the_result
     assert not folder.exists()
 
 
+def test_a_presets_features_are_used_unless_others_are_given(tmp_path):
+    (tmp_path / "ours.toml").write_text('features = ["age"]')
+    settings = SETTINGS | {"files": {"market": "town", "preset": str(tmp_path / "ours.toml")}}
+    for given, used in ((None, ["age"]), (["kind"], ["kind"])):
+        result = api.backtest(as_frame(SALES[:250]), features=given, settings=settings)
+        assert result.summary["markets"]["town"]["versions"][-1]["features"] == used
+
+
 def test_a_missing_column_is_named():
     with pytest.raises(api.TractwiseError, match="price"):
         api.backtest(as_frame(SALES).drop(columns="price"))

@@ -8,7 +8,8 @@ import pytest
 
 from tractwise.stream.batches import Arrival
 from tractwise.stream.files.options import ReadOptions
-from tractwise.stream.files.sales import preset_features, read_sales
+from tractwise.stream.files.preset import load_preset
+from tractwise.stream.files.sales import read_sales
 from tractwise.stream.messages import Sale
 
 REGISTERS = {
@@ -23,7 +24,7 @@ REGISTERS = {
 def load(shared, preset):
     options = ReadOptions(preset=preset)
     path = shared / "samples" / REGISTERS[preset][0]
-    return list(read_sales(path, options, preset_features(options)))
+    return list(read_sales(path, options, load_preset(options.preset).features))
 
 
 @pytest.mark.parametrize("preset", REGISTERS)
