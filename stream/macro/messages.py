@@ -11,6 +11,7 @@ from .periods import parse_period
 # Far above any economic quantity, and low enough that its square's square is finite.
 LARGEST = 1e30
 
+ForecastLevel = Literal["market", "cluster", "zip", "tract", "series"]
 PeriodLabel = Annotated[str, BeforeValidator(lambda value: parse_period(str(value)).label)]
 
 
@@ -60,7 +61,7 @@ class Forecast(BaseModel):
     schema_version: Literal[1] = 1
     as_of: str = Field(description="The last period whose records were known.")
     market: str = Field(description="The market; for a series, the name of its target.")
-    level: Literal["market", "cluster", "zip", "tract", "series"]
+    level: ForecastLevel
     area: str
     period: str = Field(description="The period that is forecast.")
     horizon: int = Field(ge=1, description="Periods from `as_of` to `period`.")

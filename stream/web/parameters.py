@@ -13,6 +13,7 @@ from pydantic import Field, TypeAdapter
 
 from ...state.store import Store
 from ..limits import MAX_ID_CHARS
+from ..macro.messages import ForecastLevel
 from ..messages import printable
 from ..months import MONTH_PATTERN, month_label, month_of
 from ..updates import Level
@@ -39,6 +40,7 @@ MarketName = Annotated[
     str | None, Query(**NAME, description="It can be left out where there is only one.")
 ]
 LevelName = Annotated[Level | None, Query(description="Only this level.")]
+ForecastLevelName = Annotated[ForecastLevel | None, Query(description="Only this level.")]
 AreaName = Annotated[str | None, Query(**NAME, description="Only this area.")]
 Start = Annotated[str | None, Query(pattern=MONTH_PATTERN, description="The first month.")]
 End = Annotated[str | None, Query(pattern=MONTH_PATTERN, description="The last month.")]

@@ -22,6 +22,7 @@ from .parameters import (
     AsOf,
     Cursor,
     End,
+    ForecastLevelName,
     LevelName,
     Limit,
     MarketName,
@@ -134,7 +135,7 @@ def list_routes(store: Store) -> APIRouter:
     @router.get("/forecasts")
     def forecasts(
         market: MarketName = None,
-        level: LevelName = None,
+        level: ForecastLevelName = None,
         area: AreaName = None,
         limit: Limit = DEFAULT_PAGE,
         cursor: Cursor = None,
@@ -142,7 +143,11 @@ def list_routes(store: Store) -> APIRouter:
         """The latest forecasts of a market's areas, or of the series target named as `market`."""
         columns = stored_forecasts.c
         query = queries.current_forecasts(queries.Areas(market or "", "series", area))
-        if level is not None or not queries.rows(store, query.limit(1)):
+        is_series = level in (None, "series") and queries.rows(store, query.limit(1))
+        if level == "series" and not is_series:
+            where = "" if area is None else f" for the area {area!r}"
+            raise HTTPException(404, f"market: no series target of that name has a forecast{where}")
+        if not is_series:
             chosen = chosen_areas(store, market, level, area)
             kept = queries.current_areas(store, chosen).subquery()
             query = queries.current_forecasts(chosen).where(

@@ -86,6 +86,8 @@ def test_a_series_targets_forecasts_are_had_by_its_name(tmp_path):
     ):
         daemon.feed([MacroValue(series="rate", period=month_label(m), value=m % 7) for m in months])
         assert items(client, "/v1/forecasts", market="rates") == [daemon.lines("forecasts")[-1]]
+        by_level = items(client, "/v1/forecasts", market="rates", level="series")
+        assert by_level == [daemon.lines("forecasts")[-1]]
 
 
 def test_a_home_is_valued(daemon, client):
@@ -106,6 +108,7 @@ def test_a_home_is_valued(daemon, client):
         ("index?as_of=2016-02-30", 422, "as_of: 2016-02-30 is not in the calendar"),
         ("index?limit=0", 422, "limit: Input should be greater than or equal to 1"),
         ("index?level=street", 422, "level: Input should be 'market', 'cluster'"),
+        ("forecasts?level=series", 404, "market: no series target of that name has a forecast"),
         ("forecasts?cursor=WyJ4Il0", 422, "cursor: it is not the `next` of a page"),
         ("events?after=99999999", 409, "not 99999999; start from 0"),
     ],
