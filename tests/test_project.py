@@ -100,6 +100,12 @@ def test_real_messages_fit_their_schemas(tmp_path):
             jsonschema.validate(message | {"schema_version": 2}, schema)
 
 
+@pytest.mark.parametrize("name", ["index-update", "forecast", "rejection"])
+def test_an_outgoing_schema_promises_every_field(name):
+    schema = json.loads((ROOT / "docs" / "schemas" / f"{name}.v1.json").read_text())
+    assert schema["required"] == list(schema["properties"])
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     pages, readme = list((ROOT / "docs").glob("*.md")), ROOT / "README.md"
     for page in (readme, *pages):

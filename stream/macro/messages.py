@@ -56,7 +56,9 @@ def parse_macro(fields: Mapping[str, Any]) -> MacroValue:
 class Forecast(BaseModel):
     """One area's forecast for one horizon, with a 90% interval."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True
+    )
 
     schema_version: Literal[1] = 1
     as_of: str = Field(description="The last period whose records were known.")
