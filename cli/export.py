@@ -68,7 +68,7 @@ def _write_map(
         print(f"{missing} of the tracts have no shape, and a null geometry", file=sys.stderr)
 
 
-@with_settings("state", "map")
+@with_settings("state", "map", "area_property")
 def export(
     settings: Settings,
     backtest: Annotated[

@@ -38,10 +38,10 @@ FILE_FLAGS = {
         ),
     ],
     "preset": _text("The layout of a known register, or a preset file.", "NAME", READING),
-    "date_order": _text("dmy or mdy, where the dates leave it open.", "ORDER", READING),
+    "date_order": _text("dmy, mdy or ymd, where the dates leave it open.", "ORDER", READING),
     "decimal": _text("The decimal mark, where the numbers leave it open.", "MARK", READING),
     "encoding": _text("The text encoding, such as cp1252.", "NAME", READING),
-    "sheet": _text("The sheet of a workbook.", "NAME", READING),
+    "sheet": _text("The sheet of a workbook, or the file in a zip.", "NAME", READING),
     "market": _text("The market of rows that name none.", "NAME", READING),
     "areas": _text("Find each sale's tract from its coordinates.", "FILE.geojson", READING),
     "area_property": _text("The GeoJSON property that names an area.", "NAME", READING),
@@ -73,7 +73,8 @@ def with_settings(
 
     The command's first parameter receives the `Settings` that result.
     """
-    flags = {name: FLAGS[name] for name in (*names, "config")} | (FILE_FLAGS if files else {})
+    flags = {name: (FLAGS | FILE_FLAGS)[name] for name in (*names, "config")}
+    flags |= FILE_FLAGS if files else {}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)

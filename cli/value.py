@@ -94,6 +94,8 @@ def value(
 ) -> None:
     """Value one home or a file of homes from a daemon's state, with an interval and a breakdown.
 
+    Where the state has several markets, choose one with --market.
+
     Example: tractwise value --tract T0007 --feature living_sqft=1800 --date 2019-06
     """
     from ..stream.appraiser import Appraiser

@@ -127,6 +127,15 @@ def test_geojson_joins_the_index_to_the_users_outlines(source, tmp_path):
     assert "9 of the tracts have no shape" in done.stderr
 
 
+def test_the_property_that_names_an_outline_can_be_chosen(folder, tmp_path):
+    square = {"type": "Polygon", "coordinates": [[[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]]}
+    features = [{"properties": {"old": "T0004", "new": "T0005"}, "geometry": square}]
+    (tmp_path / "map.json").write_text(json.dumps({"features": features}))
+    flags = "--map", tmp_path / "map.json", "--area-property", "new", "--format", "geojson"
+    written = json.loads(run(folder, *flags).stdout)["features"]
+    assert [each["properties"]["area"] for each in written if each["geometry"]] == ["T0005"]
+
+
 def test_without_outlines_a_daemons_tracts_are_points(daemon):
     written = json.loads(run("--state", daemon.settings.state, "--format", "geojson").stdout)
     for feature in written["features"]:
