@@ -1,7 +1,6 @@
-"""`tractwise demo` and `tractwise simulate`"""
+"""`tractwise demo`"""
 
 import contextlib
-import csv
 import logging
 import os
 import sys
@@ -13,16 +12,13 @@ from typing import Annotated
 
 from typer import Option
 
-from ..stream.months import month_label
 from ..stream.settings import Settings
 from .console import start_logging
-from .options import with_settings
+from .options import Seed, with_settings
 from .run import stop_on_signals
 
 HEADING = "\nmonth     index  90% interval    truth  yearly  sales  model  best tract    worst"
 WATCHED_PACE_SECONDS = 2.0
-
-Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same city.")]
 
 
 def _open_browser(url: str) -> None:
@@ -84,51 +80,3 @@ def demo(
         if is_watched and not stopping.is_set():
             print(f"\nThe sales have ended. The dashboard stays up at {url} until Ctrl-C.")
             stopping.wait()
-
-
-@with_settings()
-def simulate(
-    settings: Settings,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="The CSV to write. Default: print it.")
-    ] = None,
-    truth: Annotated[
-        Path | None, Option(metavar="FILE", help="Also write each tract's true index.")
-    ] = None,
-    tracts: Annotated[int, Option(min=1, max=10_000, metavar="N", help="Tracts in the city.")] = 48,
-    months: Annotated[
-        int, Option(min=1, max=600, metavar="N", help="Months, ending in 2020-12.")
-    ] = 72,
-    rate: Annotated[
-        float, Option(min=0.05, max=500, metavar="N", help="Sales a tract and month.")
-    ] = 4.0,
-    market: Annotated[str, Option(metavar="NAME", help="The market's name.")] = "simulated",
-    seed: Seed = 1,
-) -> None:
-    """Write the sales of a simulated city, with the features living_sqft, age and kind.
-
-    Example: tractwise simulate --tracts 100 --out sales.csv --truth truth.csv
-    """
-    from ..models.simulation import FEATURES, CityPlan, simulate_city
-    from ..stream.files.export import write_sales
-    from ..stream.simulation import city_sales
-
-    plan = CityPlan(tracts=tracts, months=months, first_month=12 * 2021 - months, sales_rate=rate)
-    city = simulate_city(plan, seed)
-    with (
-        out.open("w", encoding="utf-8", newline="")
-        if out
-        else contextlib.nullcontext(sys.stdout) as file
-    ):
-        write_sales(city_sales(city, market, seed), FEATURES, file)
-    if truth is not None:
-        with truth.open("w", encoding="utf-8", newline="") as file:
-            rows = csv.writer(file, lineterminator="\n")
-            rows.writerow(["area", "period", "value"])
-            for tract, values in zip(
-                city.tracts, city.true_index(settings.index.base_months).T, strict=True
-            ):
-                rows.writerows(
-                    (tract, month_label(t), f"{v:.4f}")
-                    for t, v in enumerate(values, plan.first_month)
-                )

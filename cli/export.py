@@ -9,8 +9,8 @@ from typer import Argument, BadParameter, Option
 from ..state.errors import TractwiseError
 from ..stream.settings import Settings
 from ..stream.updates import Level
-from .operate import chosen_markets, opened
 from .options import with_settings
+from .stored import chosen_markets, opened
 
 if TYPE_CHECKING:
     from pandas import DataFrame

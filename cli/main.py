@@ -9,10 +9,12 @@ import typer
 from ..state.errors import TractwiseError
 from .backtest import backtest
 from .check import check
-from .demo import demo, simulate
+from .demo import demo
 from .export import export
-from .operate import COMMANDS
+from .operate import backup, refit, republish, restore, rollback
 from .run import run
+from .simulate import simulate
+from .status import status
 from .topics import replay, subscribe
 from .value import value
 
@@ -20,7 +22,7 @@ PANELS = {
     "Make an index": (demo, run, backtest),
     "Use it": (export, value, subscribe),
     "Prepare and send sales": (check, simulate, replay),
-    "Look after a daemon": COMMANDS,
+    "Look after a daemon": (status, refit, rollback, backup, restore, republish),
 }
 EXIT_CODES = (
     "Exit codes: 0 done; 1 it failed, and standard error says why; "

@@ -1,129 +1,18 @@
-"""The commands that look after a daemon's state: `status`, `refit`, `backup` and the like."""
+"""The commands that act on a daemon's state: `refit`, `rollback`, `backup` and the like."""
 
-import contextlib
-import csv
-import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 from ..state.errors import TractwiseError
 from ..stream.settings import Settings
-from .options import Json, with_settings
-
-if TYPE_CHECKING:
-    from ..state.store import Store
-    from ..stream.status import MarketStatus
+from .options import with_settings
+from .stored import chosen_markets, opened
 
 Market = Annotated[str | None, Option(metavar="NAME", help="The market, where there are several.")]
 NoWait = Annotated[bool, Option("--no-wait", help="Leave the request with the daemon and return.")]
-
-
-@contextlib.contextmanager
-def opened(settings: Settings, create: bool = False) -> Iterator["Store"]:
-    """The state, in SQLite or PostgreSQL as the settings say."""
-    from sqlalchemy.exc import DBAPIError
-
-    from ..state.database import place_of, reason_of
-    from ..state.store import Store
-
-    with contextlib.closing(Store(settings.state, create, settings.database_url())) as store:
-        try:
-            yield store
-        except DBAPIError as error:
-            place = place_of(store.database)
-            raise TractwiseError(f"{place} cannot be used: {reason_of(error)}") from None
-
-
-def _market_lines(market: "MarketStatus") -> Iterator[str]:
-    account = market.account
-    yield f"\n{market.market}: {market.sales} sales in {market.tracts} tracts"
-    counts = account.model_dump(exclude={"screened"}) | account.screened
-    parts = [f"{n} {name.replace('_', ' ')}" for name, n in counts.items() if n]
-    yield f"  sales    {', '.join(parts) or 'none'}"
-    if market.awaiting:
-        yield f"  awaiting {market.awaiting}"
-    if market.index is not None:
-        yield f"  index    {market.index:.2f} in {market.open_period}, which is open"
-    if model := market.model:
-        yield f"  model    version {model.version}, on {model.first_period} to {model.last_period}"
-    if market.refitting:
-        yield f"  refit    running ({market.refitting})"
-    if last := market.last_refit:
-        detail = f": {last.detail}" if last.detail else ""
-        yield f"  refit    {last.outcome} ({last.trigger}, {last.seconds:.0f} s){detail}"
-
-
-def _write_rejected(store: "Store", markets: list[str]) -> None:
-    from ..stream.files.export import spreadsheet_safe
-
-    rows = csv.writer(sys.stdout, lineterminator="\n")
-    rows.writerow(["source", "row", "code", "reason", "content"])
-    for source, position, *texts in store.rejects():
-        rows.writerow([spreadsheet_safe(source), position, *map(spreadsheet_safe, texts)])
-    for market in markets:
-        for sale, (code, reason) in store.screened(market).items():
-            rows.writerow([f"market {market}", "", code, spreadsheet_safe(reason), f"sale {sale}"])
-
-
-@with_settings("state")
-def status(
-    settings: Settings,
-    json: Json = False,
-    rejected: Annotated[
-        bool, Option("--rejected", help="List what was rejected or screened out, as CSV.")
-    ] = False,
-    versions: Annotated[
-        bool, Option("--versions", help="List the model versions, as JSON Lines.")
-    ] = False,
-) -> None:
-    """Say what a daemon has taken in, what it serves and what it awaits.
-
-    Example: tractwise status --state tractwise-state --json
-    """
-    from ..stream.status import read_status
-
-    with opened(settings) as store:
-        found = read_status(store)
-        found.url = found.url if store.has_daemon() else None
-        if rejected:
-            _write_rejected(store, [market.market for market in found.markets])
-        elif versions:
-            for summary in (
-                each for market in found.markets for each in store.model_summaries(market.market)
-            ):
-                print(summary)
-        elif json:
-            print(found.model_dump_json(indent=2))
-        else:
-            print(
-                f"The daemon is running at {found.url}."
-                if found.url
-                else "The daemon is not running."
-            )
-            print(f"{found.sales} sales, {found.rejected} rejected, {found.outbox} in the outbox")
-            for code, count in found.rejected_by_code.items():
-                print(f"  rejected {count}: {code}")
-            for series in found.macro:
-                print(f"  {series.series}: {series.state} ({series.latest_period or 'no data'})")
-            for market in found.markets:
-                print("\n".join(_market_lines(market)))
-
-
-def chosen_markets(store: "Store", market: str | None, several: bool = False) -> list[str]:
-    from ..stream.status import read_status
-
-    names = [each.market for each in read_status(store).markets]
-    if not names:
-        raise TractwiseError("the state holds no sales yet")
-    if market is None and (several or len(names) == 1):
-        return names
-    if market is None or market not in names:
-        raise TractwiseError(f"choose a market with --market; there are: {', '.join(names)}")
-    return [market]
 
 
 def _ask(
@@ -218,6 +107,3 @@ def republish(
         count = enqueue(store, market and chosen_markets(store, market)[0])
         who = "the daemon" if store.has_daemon() else "`tractwise run`"
     print(f"{count} messages are in the outbox, for {who} to deliver")
-
-
-COMMANDS = (status, refit, rollback, backup, restore, republish)

@@ -11,6 +11,7 @@ from typer import Option
 from ..stream.settings import BadSetting, Settings, load_settings
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same city.")]
 
 
 def _text(help: str, metavar: str, panel: str | None = None) -> Any:

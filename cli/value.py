@@ -13,8 +13,8 @@ from ..state.errors import TractwiseError
 from ..stream.batches import Reject
 from ..stream.messages import Sale, explain, printable
 from ..stream.settings import Settings
-from .operate import chosen_markets, opened
 from .options import Json, with_settings
+from .stored import chosen_markets, opened
 
 if TYPE_CHECKING:
     from ..stream.appraiser import Home, Valuation

@@ -1,0 +1,91 @@
+"""`tractwise status`"""
+
+import csv
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from ..stream.settings import Settings
+from .options import Json, with_settings
+from .stored import opened
+
+if TYPE_CHECKING:
+    from ..state.store import Store
+    from ..stream.status import MarketStatus
+
+
+def _market_lines(market: "MarketStatus") -> Iterator[str]:
+    account = market.account
+    yield f"\n{market.market}: {market.sales} sales in {market.tracts} tracts"
+    counts = account.model_dump(exclude={"screened"}) | account.screened
+    parts = [f"{n} {name.replace('_', ' ')}" for name, n in counts.items() if n]
+    yield f"  sales    {', '.join(parts) or 'none'}"
+    if market.awaiting:
+        yield f"  awaiting {market.awaiting}"
+    if market.index is not None:
+        yield f"  index    {market.index:.2f} in {market.open_period}, which is open"
+    if model := market.model:
+        yield f"  model    version {model.version}, on {model.first_period} to {model.last_period}"
+    if market.refitting:
+        yield f"  refit    running ({market.refitting})"
+    if last := market.last_refit:
+        detail = f": {last.detail}" if last.detail else ""
+        yield f"  refit    {last.outcome} ({last.trigger}, {last.seconds:.0f} s){detail}"
+
+
+def _write_rejected(store: "Store", markets: list[str]) -> None:
+    from ..stream.files.export import spreadsheet_safe
+
+    rows = csv.writer(sys.stdout, lineterminator="\n")
+    rows.writerow(["source", "row", "code", "reason", "content"])
+    for source, position, *texts in store.rejects():
+        rows.writerow([spreadsheet_safe(source), position, *map(spreadsheet_safe, texts)])
+    for market in markets:
+        for sale, (code, reason) in store.screened(market).items():
+            rows.writerow([f"market {market}", "", code, spreadsheet_safe(reason), f"sale {sale}"])
+
+
+@with_settings("state")
+def status(
+    settings: Settings,
+    json: Json = False,
+    rejected: Annotated[
+        bool, Option("--rejected", help="List what was rejected or screened out, as CSV.")
+    ] = False,
+    versions: Annotated[
+        bool, Option("--versions", help="List the model versions, as JSON Lines.")
+    ] = False,
+) -> None:
+    """Say what a daemon has taken in, what it serves and what it awaits.
+
+    Example: tractwise status --state tractwise-state --json
+    """
+    from ..stream.status import read_status
+
+    with opened(settings) as store:
+        found = read_status(store)
+        found.url = found.url if store.has_daemon() else None
+        if rejected:
+            _write_rejected(store, [market.market for market in found.markets])
+        elif versions:
+            for summary in (
+                each for market in found.markets for each in store.model_summaries(market.market)
+            ):
+                print(summary)
+        elif json:
+            print(found.model_dump_json(indent=2))
+        else:
+            print(
+                f"The daemon is running at {found.url}."
+                if found.url
+                else "The daemon is not running."
+            )
+            print(f"{found.sales} sales, {found.rejected} rejected, {found.outbox} in the outbox")
+            for code, count in found.rejected_by_code.items():
+                print(f"  rejected {count}: {code}")
+            for series in found.macro:
+                print(f"  {series.series}: {series.state} ({series.latest_period or 'no data'})")
+            for market in found.markets:
+                print("\n".join(_market_lines(market)))
