@@ -11,13 +11,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..arrays import Floats, Ints
+from ..robust import FREEDOM
 from .records import consecutive
 
 LEAST_PAIRS = 20
 # Six parameters need no more than this. The latest resales are used.
 MOST_PAIRS = 10_000
-# Errors are scored as Student's t with these degrees of freedom.
-FREEDOM = 4.0
 
 
 class HomeHistory(NamedTuple):

@@ -7,13 +7,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtr
 
 from ..arrays import Floats, Ints
+from ..robust import LEAST_NOISE
 from .design import Design, Scaling, choose_scaling
 from .mixture import LEAST_SUPPORT, Mixture, fit_mixture, log_density, normalised
 from .regressions import Gate, Prices, improve_gate, improve_prices
 
 ROUNDS = 6
-# Homes never sell within half a percent of a model.
-LEAST_VARIANCE = 0.005**2
+LEAST_VARIANCE = LEAST_NOISE**2
 # A submarket keeps an id if its residuals overlap this much with the old one's (Bhattacharyya).
 LEAST_OVERLAP = 0.8
 WITHIN_ONE_SD = 0.6826894921370859

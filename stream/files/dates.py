@@ -127,10 +127,6 @@ def parse_moment(cell: Cell, order: DateOrder = "ymd") -> dt.datetime:
     return moment
 
 
-def parse_date(cell: Cell, order: DateOrder = "ymd") -> dt.date:
-    return parse_moment(cell, order).date()
-
-
 def order_in_header(header: str) -> DateOrder | None:
     """The order that a header such as `Date of Sale (dd/mm/yyyy)` states."""
     stated = _ORDER_IN_HEADER.items()

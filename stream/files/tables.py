@@ -11,10 +11,8 @@ from .delimited import SEPARATORS, delimited_rows, detect_separator, read_lines
 from .options import ReadOptions
 from .packing import ZIP, Content, unpack
 from .records import json_rows, parquet_rows
-from .rows import Cell, HeaderScore, Row, Table, UnreadableFile
+from .rows import HeaderScore, Table, UnreadableFile
 from .workbooks import open_sheet
-
-__all__ = ["Cell", "Row", "Table", "UnreadableFile", "open_table", "read_text"]
 
 PARQUET = b"PAR1"
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"

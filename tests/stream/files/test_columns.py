@@ -4,9 +4,9 @@ import datetime as dt
 
 import pytest
 
-from tractwise.stream.files.dates import parse_date, parse_moment
+from tractwise.stream.files.dates import parse_moment
 from tractwise.stream.files.numerals import parse_number
-from tractwise.stream.files.tables import UnreadableFile
+from tractwise.stream.files.rows import UnreadableFile
 
 
 def dated(*dates, header="date"):
@@ -28,12 +28,12 @@ def priced(*prices):
     ],
 )
 def test_the_usual_spellings_of_a_day(text):
-    assert parse_date(text, "dmy") == dt.date(2014, 3, 5)
+    assert parse_moment(text, "dmy").date() == dt.date(2014, 3, 5)
 
 
 @pytest.mark.parametrize("text", ["2014-03", "201403", "3/2014", "Mar 2014", "Mar-14", "2014M03"])
 def test_a_month_alone_is_its_first_day(text):
-    assert parse_date(text, "mdy") == dt.date(2014, 3, 1)
+    assert parse_moment(text, "mdy").date() == dt.date(2014, 3, 1)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_a_month_alone_is_its_first_day(text):
 )
 def test_what_is_no_date_is_not_made_into_one(text):
     with pytest.raises(ValueError, match="expected a date"):
-        parse_date(text, "dmy")
+        parse_moment(text, "dmy")
 
 
 def test_a_time_keeps_its_hour_and_zone():

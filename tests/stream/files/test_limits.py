@@ -15,7 +15,8 @@ import pytest
 
 from tractwise.stream import limits
 from tractwise.stream.files import packing, records, workbooks
-from tractwise.stream.files.tables import UnreadableFile, read_text
+from tractwise.stream.files.rows import UnreadableFile
+from tractwise.stream.files.tables import read_text
 from tractwise.stream.limits import MIB
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tractwise.stream.batches import Arrival
 from tractwise.stream.files.export import write_sales
-from tractwise.stream.files.tables import UnreadableFile
+from tractwise.stream.files.rows import UnreadableFile
 from tractwise.stream.messages import Sale, encode_event
 
 seeded = settings(

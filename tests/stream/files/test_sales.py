@@ -10,7 +10,8 @@ import pytest
 from tractwise.state.errors import TractwiseError
 from tractwise.stream.batches import Arrival
 from tractwise.stream.files.export import spreadsheet_safe
-from tractwise.stream.files.tables import UnreadableFile, read_text
+from tractwise.stream.files.rows import UnreadableFile
+from tractwise.stream.files.tables import read_text
 from tractwise.stream.messages import Withdrawal
 
 HEADER = "date,price,tract\n"
