@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints
+from .arrays import Floats, Ints
 from .assessment import (
     Errors,
     earned_shares,
     one_step_errors,
     predictive_score,
 )
-from .cells import Cells
+from .cells import Adjusted, Cells
 from .clusters import SamplerSettings
 from .earlier_sales import fit_earlier_sales
 from .factors import no_factors, shared_factors
@@ -23,7 +23,7 @@ from .index_model import Clusters, Group, IndexModel, group_of
 from .market import Dynamics, Market
 from .partitions import sample_partitions
 from .pricing import Pricing, by_month
-from .pricing_fit import tract_means, with_location, with_noise, with_segments
+from .pricing_fit import fit_noise, tract_means, with_location, with_segments
 from .sales import Sales, centre_of, to_kilometres
 from .valuation import LEAST_SALES, calibrated
 
@@ -64,12 +64,14 @@ def fit_index(
     span = range(int(sales.month[0]), last_month + 1)
     record = previous and one_step_errors(previous, sales)
     shares = earned_shares(previous, record) if previous and record else (1.0, 1.0)
-    model, cells = _fit_independent(
+    model, cells, noise = _fit_independent(
         sales, tuple(names), tract, span, options, seed, shares, previous
     )
     diagnostics = {}
     if options.clusters:
-        model, diagnostics = sample_partitions(model, sales, cells, options.sampler, seed, previous)
+        model, diagnostics = sample_partitions(
+            model, sales, cells, noise, options.sampler, seed, previous
+        )
 
     errors = one_step_errors(model, sales)
     # True forecasts serve where there are enough: a model's errors on its own sales flatter it.
@@ -94,23 +96,23 @@ def _fit_independent(
     seed: int,
     shares: tuple[float, float],
     previous: IndexModel | None,
-) -> tuple[IndexModel, Cells]:
-    """Everything but the clusters, and what only valuations need."""
+) -> tuple[IndexModel, Cells, Floats]:
+    """Everything but the clusters and what only valuations need; its cells; each sale's noise."""
     hedonics, (coefficients, month_effect, level, residual, weight) = fit_hedonics(
         sales, tract, options.categorical
     )
     parameters, row = len(names) + len(span) + len(coefficients) / 2, sales.month - span.start
     slopes = np.zeros((len(names), len(hedonics.terms)))
-    pricing = Pricing(hedonics, slopes, np.ones(len(names)), centre_of(sales.homes.position))
+    pricing = Pricing(hedonics, slopes, np.zeros(len(names)), centre_of(sales.homes.position))
     if options.spatial_filter:
         pricing = with_location(
             pricing, sales, tract, residual + level[tract], weight, shares[0], seed
         )
-    value = pricing.adjust(sales, tract).value
-    pricing = with_noise(
-        pricing, sales, tract, value - month_effect[row] - level[tract], parameters
-    )
-    adjusted = pricing.adjust(sales, tract)
+    # The tracts have no noise yet, so a sale's is only what is unknown about its home.
+    _, value, unknown = pricing.adjust(sales, tract)
+    noise = fit_noise(tract, value - month_effect[row] - level[tract], unknown, parameters)
+    pricing = replace(pricing, noise=noise)
+    adjusted = Adjusted(tract, value, noise[tract] + unknown)
 
     typical, factors = tract_means(tract, sales.log_price - value, weight), no_factors(len(names))
     positions = tract_centres(sales.homes.position, tract)
@@ -128,16 +130,18 @@ def _fit_independent(
         pricing = with_segments(
             pricing, sales, tract, value - fitted, shares[1], seed, before and before.submarkets
         )
+    parts = pricing.parts(sales.homes, tract)
     if options.home_history:
-        parts = pricing.parts(sales.homes, tract)
         left = parts.taken_from(sales.log_price) - pricing.skew(tract) - fitted
         pricing = replace(pricing, earlier=fit_earlier_sales(sales, left, parts.own_noise))
-    pricing = with_noise(
-        pricing, sales, tract, pricing.adjust(sales, tract).value - fitted, parameters
-    )
-    months = by_month(pricing.adjust(sales, tract), sales.month, span)
+    value = pricing.adjust(sales, tract, parts).value
+    noise = fit_noise(tract, value - fitted, unknown, parameters)
+    pricing = replace(pricing, noise=noise)
+    adjusted = Adjusted(tract, value, noise[tract] + unknown)
+    months = by_month(adjusted, sales.month, span)
     filters, cells = fit_filters(filters.market, filters.levels, months)
-    return IndexModel(span.start, span[-1], names, pricing, filters, typical, positions), cells
+    model = IndexModel(span.start, span[-1], names, pricing, filters, typical, positions)
+    return model, cells, adjusted.noise
 
 
 def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group, ...]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .arrays import Floats
 from .cells import Cells
 from .clusters import SamplerSettings, TractSales, carry_over, match_labels, sample_clusters
 from .index_model import Clusters, IndexModel
@@ -20,6 +21,7 @@ def sample_partitions(
     model: IndexModel,
     sales: Sales,
     cells: Cells,
+    sale_noise: Floats,
     settings: SamplerSettings,
     seed: int,
     previous: IndexModel | None,
@@ -29,7 +31,7 @@ def sample_partitions(
     value, weight, _ = np.concatenate(cells.cleaned, axis=1)
     # A noisier home counts for less, so that R is the noise of the tract's ordinary home.
     kept = weight.mean()
-    weight = weight * model.pricing.noise[tract] / model.pricing.parts(sales.homes, tract).noise
+    weight = weight * model.pricing.noise[tract] / sale_noise
     most = weight.max()
     weight = np.maximum(weight / most, 1e-12)
     residual, effects = (

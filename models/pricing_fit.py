@@ -20,20 +20,20 @@ def tract_means(tract: Ints, values: Floats, weight: Floats) -> Floats:
     return np.bincount(tract, weight * values) / np.maximum(np.bincount(tract, weight), 1e-300)
 
 
-def with_noise(
-    pricing: Pricing, sales: Sales, tract: Ints, residual: Floats, parameters: float
-) -> Pricing:
-    """Scale each tract's noise to its cleaned residuals, allowing for what fitting took of them."""
+def fit_noise(tract: Ints, residual: Floats, unknown: Floats, parameters: float) -> Floats:
+    """Each tract's noise, from its cleaned residuals, allowing for what fitting took of them.
+
+    `unknown` is the variance that each home's missing features and coordinates add to its tract's.
+    """
     residual = residual / np.sqrt(max(1 - parameters / len(tract), 0.3))
     ordinary = robust_scale(residual) ** 2
-    pricing = replace(pricing, noise=np.full(tract.max() + 1, ordinary))
-    relative, noise = pricing.parts(sales.homes, tract).noise / ordinary, pricing.noise
+    relative, noise = (ordinary + unknown) / ordinary, np.full(tract.max() + 1, ordinary)
     for _ in range(NOISE_ROUNDS):
         value, weight, _ = clean(residual / np.sqrt(relative), noise[tract])
         squares, counts = np.bincount(tract, weight * value**2), np.bincount(tract, weight)
         pooled = NOISE_PRIOR_SALES * squares.sum() / counts.sum()
         noise = np.maximum((squares + pooled) / (counts + NOISE_PRIOR_SALES), LEAST_NOISE**2)
-    return replace(pricing, noise=noise)
+    return noise
 
 
 def with_location(
