@@ -106,9 +106,17 @@ def test_an_outgoing_schema_promises_every_field(name):
     assert schema["required"] == list(schema["properties"])
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     pages, readme = list((ROOT / "docs").glob("*.md")), ROOT / "README.md"
     for page in (readme, *pages):
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for link in re.findall(r"\]\((?!https?:)([^)]+)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {link}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {link}"
     assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []

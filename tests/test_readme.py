@@ -1,4 +1,4 @@
-"""Every command and snippet of the README, in its order, on free ports and with the quick model."""
+"""Every command of Getting started and the README, on free ports and with the quick model."""
 
 import contextlib
 import os
@@ -9,7 +9,8 @@ import sys
 from broker import free_port, missing_tools
 from support import QUICK_ENV, ROOT, unavailable, wait_until
 
-TEXT = (ROOT / "README.md").read_text(encoding="utf-8")
+PAGES = ROOT / "docs" / "getting-started.md", ROOT / "README.md"
+TEXT = "".join(page.read_text(encoding="utf-8") for page in PAGES)
 
 
 def blocks(language):
@@ -52,7 +53,7 @@ def test_the_readme_runs(tmp_path):
     with contextlib.ExitStack() as servers:
         for number, line in enumerate("".join(blocks("sh")).splitlines()):
             line = line.partition("  #")[0].strip()
-            command = line.replace("9092", str(port)).replace("--port 8751", "--port 0")
+            command = line.replace("9092", str(port))
             command = re.sub("^make ", f"make -C '{ROOT}' ", command)
             if line == "make test":
                 continue  # It is what runs this.
