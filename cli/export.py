@@ -41,6 +41,8 @@ def _read(
             markets = chosen_markets(store, market, several=True)
             return pd.concat([stored_index(store, name, as_of) for name in markets])
     vintages = read_result(backtest, "index")
+    if vintages.empty:
+        raise TractwiseError(f"{backtest} holds no index; any forecasts are in its forecasts.csv")
     names = vintages["market"].unique().tolist()
     if market is not None and market not in names:
         raise TractwiseError(f"choose a market with --market; there are: {', '.join(names)}")

@@ -8,6 +8,7 @@ from typing import Annotated
 
 from typer import Option
 
+from ..state.errors import TractwiseError
 from ..stream.months import month_label
 from ..stream.settings import Settings
 from .options import Seed, with_settings
@@ -42,6 +43,8 @@ def simulate(
 
     plan = CityPlan(tracts=tracts, months=months, first_month=12 * 2021 - months, sales_rate=rate)
     city = simulate_city(plan, seed)
+    if not len(city.sales.month):
+        raise TractwiseError("that city had no sale: raise --rate, --tracts or --months")
     with (
         out.open("w", encoding="utf-8", newline="")
         if out

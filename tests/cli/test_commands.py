@@ -126,3 +126,8 @@ def test_a_file_of_homes_is_valued_row_by_row(state, tmp_path):
     assert (small["row"], large["row"]) == ("2", "4")
     assert float(large["estimate"]) / float(small["estimate"]) == pytest.approx(2**0.6, rel=0.1)
     assert done.returncode == 1 and "row 3: tract" in done.stderr
+
+
+def test_a_simulated_city_too_small_to_have_a_sale_is_explained():
+    done = tractwise("simulate", "--months", 1, "--tracts", 1, "--rate", 0.05, check=False)
+    assert done.returncode == 1 and "raise --rate" in done.stderr
