@@ -19,8 +19,8 @@ INTRODUCTION = """# Configuration
 
 Every command takes `--config FILE.toml`. Flags beat environment variables, which beat the file.
 `port` is `TRACTWISE_PORT` in the environment, and `lockstep` under `[refit]` is
-`TRACTWISE_REFIT__LOCKSTEP`. The manual writes that setting as `refit.lockstep`. Relative paths count
-from the working directory. An unknown or bad setting stops a command at its start, and is named.
+`TRACTWISE_REFIT__LOCKSTEP`. The manual writes that setting as `refit.lockstep`. Relative paths
+count from the working directory. An unknown or bad setting stops a command at its start, by name.
 
 ```toml
 features = ["living_sqft", "beds", "use_type"]
