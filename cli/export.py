@@ -9,8 +9,8 @@ from typer import Argument, BadParameter, Option
 from ..state.errors import TractwiseError
 from ..stream.settings import Settings
 from ..stream.updates import Level
-from .operate import chosen_markets, opened
 from .options import with_settings
+from .stored import chosen_markets, opened
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,6 +41,8 @@ def _read(
             markets = chosen_markets(store, market, several=True)
             return pd.concat([stored_index(store, name, as_of) for name in markets])
     vintages = read_result(backtest, "index")
+    if vintages.empty:
+        raise TractwiseError(f"{backtest} holds no index; any forecasts are in its forecasts.csv")
     names = vintages["market"].unique().tolist()
     if market is not None and market not in names:
         raise TractwiseError(f"choose a market with --market; there are: {', '.join(names)}")
@@ -68,7 +70,7 @@ def _write_map(
         print(f"{missing} of the tracts have no shape, and a null geometry", file=sys.stderr)
 
 
-@with_settings("state", "map")
+@with_settings("state", "map", "area_property")
 def export(
     settings: Settings,
     backtest: Annotated[

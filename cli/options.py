@@ -11,6 +11,7 @@ from typer import Option
 from ..stream.settings import BadSetting, Settings, load_settings
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same city.")]
 
 
 def _text(help: str, metavar: str, panel: str | None = None) -> Any:
@@ -38,10 +39,10 @@ FILE_FLAGS = {
         ),
     ],
     "preset": _text("The layout of a known register, or a preset file.", "NAME", READING),
-    "date_order": _text("dmy or mdy, where the dates leave it open.", "ORDER", READING),
+    "date_order": _text("dmy, mdy or ymd, where the dates leave it open.", "ORDER", READING),
     "decimal": _text("The decimal mark, where the numbers leave it open.", "MARK", READING),
     "encoding": _text("The text encoding, such as cp1252.", "NAME", READING),
-    "sheet": _text("The sheet of a workbook.", "NAME", READING),
+    "sheet": _text("The sheet of a workbook, or the file in a zip.", "NAME", READING),
     "market": _text("The market of rows that name none.", "NAME", READING),
     "areas": _text("Find each sale's tract from its coordinates.", "FILE.geojson", READING),
     "area_property": _text("The GeoJSON property that names an area.", "NAME", READING),
@@ -59,11 +60,11 @@ def _settings(flags: dict[str, Any]) -> Settings:
     files = {name: flags.pop(name, None) for name in FILE_FLAGS}
     files["columns"] = _columns(files.pop("column") or [])
     settings = load_settings(files=files, **flags)
-    if settings.files.preset and not settings.features:
-        from ..stream.files.sales import preset_features
+    if not settings.files.preset:
+        return settings
+    from ..stream.files.preset import with_preset_features
 
-        settings = settings.model_copy(update={"features": tuple(preset_features(settings.files))})
-    return settings
+    return with_preset_features(settings)
 
 
 def with_settings(
@@ -73,7 +74,8 @@ def with_settings(
 
     The command's first parameter receives the `Settings` that result.
     """
-    flags = {name: FLAGS[name] for name in (*names, "config")} | (FILE_FLAGS if files else {})
+    flags = {name: (FLAGS | FILE_FLAGS)[name] for name in (*names, "config")}
+    flags |= FILE_FLAGS if files else {}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)

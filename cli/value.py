@@ -13,8 +13,8 @@ from ..state.errors import TractwiseError
 from ..stream.batches import Reject
 from ..stream.messages import Sale, explain, printable
 from ..stream.settings import Settings
-from .operate import chosen_markets, opened
 from .options import Json, with_settings
+from .stored import chosen_markets, opened
 
 if TYPE_CHECKING:
     from ..stream.appraiser import Home, Valuation
@@ -93,6 +93,8 @@ def value(
     json: Json = False,
 ) -> None:
     """Value one home or a file of homes from a daemon's state, with an interval and a breakdown.
+
+    Where the state has several markets, choose one with --market.
 
     Example: tractwise value --tract T0007 --feature living_sqft=1800 --date 2019-06
     """

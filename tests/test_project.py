@@ -100,9 +100,23 @@ def test_real_messages_fit_their_schemas(tmp_path):
             jsonschema.validate(message | {"schema_version": 2}, schema)
 
 
+@pytest.mark.parametrize("name", ["index-update", "forecast", "rejection"])
+def test_an_outgoing_schema_promises_every_field(name):
+    schema = json.loads((ROOT / "docs" / "schemas" / f"{name}.v1.json").read_text())
+    assert schema["required"] == list(schema["properties"])
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     pages, readme = list((ROOT / "docs").glob("*.md")), ROOT / "README.md"
     for page in (readme, *pages):
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for link in re.findall(r"\]\((?!https?:)([^)]+)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {link}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {link}"
     assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []

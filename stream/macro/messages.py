@@ -11,6 +11,7 @@ from .periods import parse_period
 # Far above any economic quantity, and low enough that its square's square is finite.
 LARGEST = 1e30
 
+ForecastLevel = Literal["market", "cluster", "zip", "tract", "series"]
 PeriodLabel = Annotated[str, BeforeValidator(lambda value: parse_period(str(value)).label)]
 
 
@@ -55,12 +56,14 @@ def parse_macro(fields: Mapping[str, Any]) -> MacroValue:
 class Forecast(BaseModel):
     """One area's forecast for one horizon, with a 90% interval."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True
+    )
 
     schema_version: Literal[1] = 1
     as_of: str = Field(description="The last period whose records were known.")
     market: str = Field(description="The market; for a series, the name of its target.")
-    level: Literal["market", "cluster", "zip", "tract", "series"]
+    level: ForecastLevel
     area: str
     period: str = Field(description="The period that is forecast.")
     horizon: int = Field(ge=1, description="Periods from `as_of` to `period`.")
