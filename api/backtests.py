@@ -13,10 +13,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..state.errors import TractwiseError
-from ..stream.files.preset import with_preset_features
 from ..stream.settings import load_settings
+from ..stream.tables import COLUMNS, as_of_month, known_at, read_result, rebased
 from ..stream.updates import Level
-from ..stream.web.tables import COLUMNS, as_of_month, known_at, read_result, rebased
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,7 +134,7 @@ def backtest(
         given["features"] = features if isinstance(features, str) else list(features)
     if columns:
         given["files"] = {**given.get("files", {}), "columns": dict(columns)}
-    chosen = with_preset_features(load_settings(Path(config) if config else None, **given))
+    chosen = load_settings(Path(config) if config else None, **given)
     tables = [series] if isinstance(series, pd.DataFrame | str | Path) else series
     with tempfile.TemporaryDirectory(prefix="tractwise-") as name:
         scratch = Path(name)

@@ -13,7 +13,7 @@ from ..state.errors import TractwiseError
 from ..state.store import Store
 from ..stream.files.export import spreadsheet_safe
 from ..stream.status import read_status
-from ..stream.web.tables import AREA
+from ..stream.tables import AREA
 
 
 def wide(index: pd.DataFrame, measure: str) -> pd.DataFrame:

@@ -34,7 +34,7 @@ def _read(
 ) -> "DataFrame":
     import pandas as pd
 
-    from ..stream.web.tables import known_at, read_result, stored_index
+    from ..stream.tables import known_at, read_result, stored_index
 
     if backtest is None:
         with opened(settings) as store:
@@ -109,7 +109,7 @@ def export(
         raise BadParameter("only tracts have shapes, so GeoJSON holds tracts", param_hint="--level")
     level = "tract" if format == "geojson" else level
     from ..api import export as formats
-    from ..stream.web.tables import COLUMNS, as_of_month, rebased
+    from ..stream.tables import COLUMNS, as_of_month, rebased
 
     index = _read(settings, backtest, market, as_of_month(as_of))
     if index.empty:

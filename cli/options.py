@@ -59,12 +59,7 @@ def _columns(pairs: list[str]) -> dict[str, str]:
 def _settings(flags: dict[str, Any]) -> Settings:
     files = {name: flags.pop(name, None) for name in FILE_FLAGS}
     files["columns"] = _columns(files.pop("column") or [])
-    settings = load_settings(files=files, **flags)
-    if not settings.files.preset:
-        return settings
-    from ..stream.files.preset import with_preset_features
-
-    return with_preset_features(settings)
+    return load_settings(files=files, **flags)
 
 
 def with_settings(

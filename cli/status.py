@@ -39,12 +39,13 @@ def _write_rejected(store: "Store", markets: list[str]) -> None:
     from ..stream.files.export import spreadsheet_safe
 
     rows = csv.writer(sys.stdout, lineterminator="\n")
-    rows.writerow(["source", "row", "code", "reason", "content"])
-    for source, position, *texts in store.rejects():
+    rows.writerow(["source", "row", "reason", "code", "content"])
+    for source, position, code, reason, content in store.rejects():
+        texts = reason, code, content
         rows.writerow([spreadsheet_safe(source), position, *map(spreadsheet_safe, texts)])
     for market in markets:
         for sale, (code, reason) in store.screened(market).items():
-            rows.writerow([f"market {market}", "", code, spreadsheet_safe(reason), f"sale {sale}"])
+            rows.writerow([f"market {market}", "", spreadsheet_safe(reason), code, f"sale {sale}"])
 
 
 @with_settings("state")

@@ -172,7 +172,7 @@ class Board:
 def _causes(old: Floats, new: Floats, new_model: Cause) -> Ints:
     rules: list[tuple[Cause, object]] = [
         ("first", old[STATUS] == ABSENT),
-        ("rollback", (old == new).all(axis=0)),  # It is sent again, after a restore.
+        ("restore", (old == new).all(axis=0)),
         (new_model, old[MODEL] != new[MODEL]),
         ("closing", (old[STATUS] == PROVISIONAL) & (new[STATUS] == CLOSED)),
     ]

@@ -28,6 +28,8 @@ FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 5, 3600
 PUBLISH_DUTY = 3
 # While more input is waiting, a sale waits this long for its revisions, unless a month closes.
 BACKLOG_WAIT = dt.timedelta(seconds=10)
+# After a restore, a market's revisions are counted on from the Unix time times this.
+MOST_REVISIONS_A_SECOND = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class Keeper:
             must_restate = change.restates
         if revision_floor > engine.board.revision_floor:
             engine.renumber(revision_floor)
+            self.sequence = max(self.sequence, revision_floor * MOST_REVISIONS_A_SECOND)
             changes.journal.append(Step(self.market, journal.RENUMBER, str(revision_floor)))
             must_restate = True  # so that the forecasts go out again too
         if must_restate and engine.version:

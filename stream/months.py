@@ -19,3 +19,11 @@ def parse_month(label: str) -> int:
 
 def first_day(month: int) -> dt.date:
     return dt.date(month // 12, month % 12 + 1, 1)
+
+
+def vintage_of(text: str) -> str:
+    """The month that an as-of month or date stands for. Raises `ValueError`."""
+    if len(text) == len("2014-03"):
+        return month_label(month_of(dt.date.fromisoformat(f"{text}-01")))
+    day = min(dt.date.fromisoformat(text), dt.date.max - dt.timedelta(days=1))
+    return month_label(month_of(day + dt.timedelta(days=1)) - 1)

@@ -54,6 +54,10 @@ class IndexSettings(Section):
     )
 
 
+def burn_in(sweeps: int) -> int:
+    return sweeps // 5
+
+
 class ModelSettings(Section):
     min_sales: int = Field(
         default=100, ge=20, description="Sales in closed months that the first fit awaits."
@@ -82,6 +86,12 @@ class ModelSettings(Section):
         default=4, ge=1, le=32, description="Posterior draws of the partition kept online."
     )
     seed: int = Field(default=0, ge=0, description="Seeds every fit, together with its last month.")
+
+    @model_validator(mode="after")
+    def _chains_are_long_enough(self) -> "ModelSettings":
+        if self.sweeps and self.draws > self.chains * (self.sweeps - burn_in(self.sweeps)):
+            raise ValueError(f"the chains are too short for {self.draws} draws; raise sweeps")
+        return self
 
 
 class RefitSettings(Section):
@@ -199,6 +209,17 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise BadSetting(f"--config: {path} is not valid TOML: {error}") from None
 
 
+def _with_preset_features(given: dict[str, Any]) -> dict[str, Any]:
+    """A preset's features stand in where the user has named none."""
+    files = given.get("files")
+    preset = files.get("preset") if isinstance(files, Mapping) else None
+    if given.get("features") or not preset or not isinstance(preset, str):
+        return given
+    from .files.preset import load_preset  # Slow to import.
+
+    return given | {"features": load_preset(preset).features}
+
+
 def load_settings(config: Path | None = None, **flags: Any) -> Settings:
     """A flag that is None was not given."""
     try:
@@ -206,7 +227,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
             _Environment, env_prefix="TRACTWISE_", env_nested_delimiter="__", env_ignore_empty=True
         )()
         given = _merged(_merged(_read_config(config) if config else {}, environment), flags)
-        return Settings.model_validate(given)
+        return Settings.model_validate(_with_preset_features(given))
     except SettingsError as error:
         raise BadSetting(f"a TRACTWISE_ environment variable cannot be read: {error}") from None
     except ValidationError as error:

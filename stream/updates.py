@@ -9,7 +9,7 @@ from .months import MONTH_PATTERN
 
 Level = Literal["market", "cluster", "zip", "tract"]
 Status = Literal["provisional", "closed", "retired"]
-Cause = Literal["first", "sales", "closing", "refit", "rollback"]
+Cause = Literal["first", "sales", "closing", "refit", "rollback", "restore"]
 
 
 class IndexUpdate(BaseModel):
@@ -38,7 +38,7 @@ class IndexUpdate(BaseModel):
     cluster: str | None = Field(description="For a tract, the area of its cluster.")
     cluster_probability: float | None = Field(description="How surely the tract belongs there.")
     model_version: int
-    revision: int = Field(description="Counts from 1 for each market, level, area and period.")
+    revision: int = Field(description="Rises with each message for the same key.")
     as_of: str = Field(pattern=MONTH_PATTERN, description="The last month whose records were used.")
     cause: Cause = Field(description="Why this revision was published.")
 

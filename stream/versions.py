@@ -11,7 +11,7 @@ from ..models.clusters import SamplerSettings
 from ..models.fit import SCORED_MONTHS, FitOptions, fit_index
 from ..models.index_model import IndexModel
 from ..models.sales import Sales
-from .settings import MarketSettings
+from .settings import MarketSettings, burn_in
 
 # Chains that disagree by more than this have not found the same posterior.
 MOST_RHAT = 2.0
@@ -63,7 +63,7 @@ def fit_options(settings: MarketSettings) -> FitOptions:
     model = settings.model
     sampler = SamplerSettings(chains=model.chains, kept=model.draws)
     if model.sweeps is not None:
-        sampler = replace(sampler, sweeps=model.sweeps, burn_in=model.sweeps // 5)
+        sampler = replace(sampler, sweeps=model.sweeps, burn_in=burn_in(model.sweeps))
     categorical = tuple(name in settings.categorical for name in settings.features)
     parts = model.model_dump(include={each.name for each in fields(FitOptions)})
     return FitOptions(categorical, sampler=sampler, **parts)

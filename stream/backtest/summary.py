@@ -18,7 +18,7 @@ from ..markets import Markets
 from ..months import month_label
 from ..settings import Settings
 from ..status import VersionSummary
-from ..web.tables import with_names_as_given
+from ..tables import with_names_as_given
 from .scores import read_table, score_market
 
 EXAMPLES_PER_CODE = 2

@@ -2,7 +2,6 @@
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pydantic import BaseModel, ConfigDict, PositiveInt, ValidationError
 
@@ -10,9 +9,6 @@ from ...state.errors import TractwiseError
 from ..messages import explain
 from .options import DateOrder, DecimalMark, Encoding
 from .tables import read_text
-
-if TYPE_CHECKING:
-    from ..settings import Settings
 
 _FOLDER = Path(__file__).with_name("presets")
 
@@ -58,11 +54,3 @@ def load_preset(name: str | None) -> Preset:
             f"The preset {path} has a bad key, {explain(error)}. "
             f"Its keys may be {', '.join(Preset.model_fields)}."
         ) from None
-
-
-def with_preset_features(settings: "Settings") -> "Settings":
-    """The preset's features stand in where the user has named none."""
-    if settings.features:
-        return settings
-    features = tuple(load_preset(settings.files.preset).features)
-    return settings.model_copy(update={"features": features})

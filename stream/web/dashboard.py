@@ -13,12 +13,11 @@ from sqlalchemy import select
 from ... import report
 from ...state.schema import vintages
 from ...state.store import Store
-from .. import journal
+from .. import journal, queries
 from ..months import MONTH_PATTERN, month_label, parse_month
 from ..settings import Settings
 from ..status import read_status
 from ..versions import ModelVersion
-from . import queries
 from .parameters import AreaName, LevelName, MarketName, chosen_areas, chosen_market
 
 if TYPE_CHECKING:

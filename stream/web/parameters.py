@@ -1,7 +1,6 @@
 """The parameters that routes share, and the errors that bad ones earn."""
 
 import base64
-import datetime as dt
 import json
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -12,12 +11,12 @@ from fastapi.responses import JSONResponse
 from pydantic import Field, TypeAdapter
 
 from ...state.store import Store
+from .. import queries
 from ..limits import MAX_ID_CHARS
 from ..macro.messages import ForecastLevel
 from ..messages import printable
-from ..months import MONTH_PATTERN, month_label, month_of
+from ..months import MONTH_PATTERN
 from ..updates import Level
-from . import queries
 from .answers import Problem
 
 DEFAULT_PAGE, LONGEST_PAGE = 1_000, 10_000
@@ -57,14 +56,6 @@ Cursor = Annotated[str | None, Query(max_length=8_000, description="The last pag
 _KEY = TypeAdapter(
     list[Annotated[str, Field(**NAME)] | Annotated[int, Field(ge=0, lt=2**31, strict=True)]]
 )
-
-
-def vintage_of(text: str) -> str:
-    """The month that an as-of month or date stands for. Raises `ValueError`."""
-    if len(text) == len("2014-03"):
-        return month_label(month_of(dt.date.fromisoformat(f"{text}-01")))
-    day = min(dt.date.fromisoformat(text), dt.date.max - dt.timedelta(days=1))
-    return month_label(month_of(day + dt.timedelta(days=1)) - 1)
 
 
 def write_cursor(key: Sequence[object]) -> str:

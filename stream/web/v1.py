@@ -11,9 +11,10 @@ from ...state.schema import forecasts as stored_forecasts
 from ...state.schema import markets as stored_markets
 from ...state.schema import published, vintages
 from ...state.store import Store
+from .. import queries
 from ..macro.messages import Forecast
+from ..months import vintage_of
 from ..status import Status, read_status
-from . import queries
 from .answers import Area, IndexValue, Market, Member, Page
 from .parameters import (
     DEFAULT_PAGE,
@@ -29,7 +30,6 @@ from .parameters import (
     Start,
     chosen_areas,
     read_cursor,
-    vintage_of,
     write_cursor,
 )
 

@@ -7,7 +7,7 @@ import math
 import socket
 
 import pytest
-from support import QUICK_ENV, SteppedDaemon, small_city, tractwise
+from support import QUICK_ENV, SteppedDaemon, sale, small_city, tractwise
 
 from tractwise.stream.settings import load_settings
 
@@ -24,6 +24,7 @@ SALES = small_city()
         (["--preset", "atlantis"], {}, "", "atlantis"),
         ([], {"TRACTWISE_REFIT__EVERY_MONTHS": "0"}, "", "bad setting refit.every_months"),
         ([], {}, "[index]\nrevise_moths = 3", "bad setting index.revise_moths"),
+        ([], {}, "[model]\nchains = 1\nsweeps = 20\ndraws = 17", "raise sweeps"),
         ([], {}, "features = [", "not valid TOML"),
         (["--inbox", __file__], {}, "", "bad setting inbox"),
     ],
@@ -53,6 +54,23 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch):
     settings = load_settings(config, port="3", host=None)
     assert (settings.port, settings.host, settings.features) == (3, "file", ("b", "c"))
     assert (settings.refit.every_months, settings.refit.drift) == (6, 4)
+
+
+def test_a_presets_features_stand_in_for_none_and_can_be_categorical():
+    files = {"preset": "nyc-rolling"}
+    assert "res_units" in load_settings(files=files, categorical="res_units").features
+    assert load_settings(files=files, features="age").features == ("age",)
+
+
+def test_status_lists_what_was_rejected_and_what_is_screened_out(tmp_path):
+    again = SALES[0].model_copy(update={"sale_id": "again", "price": SALES[0].price - 1})
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.feed([sale(price=1), again, *SALES[:300]])
+    listed = tractwise("status", "--rejected", "--state", tmp_path).stdout
+    rows = {row["code"]: row for row in csv.DictReader(io.StringIO(listed))}
+    assert rows["nominal_price"]["row"] == "0" and "min_price" in rows["nominal_price"]["reason"]
+    assert rows["duplicate"]["content"] == "sale again"
+    assert SALES[0].sale_id in rows["duplicate"]["reason"]
 
 
 def test_a_simulated_city_backtests_close_to_its_truth(tmp_path):

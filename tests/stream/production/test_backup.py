@@ -12,6 +12,7 @@ from tractwise.state import backup as backup_module
 from tractwise.state.backup import back_up, restore
 from tractwise.state.errors import StateError
 from tractwise.state.store import Store
+from tractwise.stream import queries
 from tractwise.stream.republish import republish
 from tractwise.stream.status import read_status
 
@@ -53,8 +54,12 @@ def test_after_a_restore_subscribers_who_had_seen_more_follow_the_restored_state
         at_backup = daemon.lines()
         daemon.feed([each.model_copy(update={"price": 2 * each.price}) for each in LATER])
         seen, seen_forecasts = daemon.lines(), daemon.lines("forecasts")
+        last_event = queries.last_sequence(daemon.store, "town")
     with SteppedDaemon(restored(tmp_path / "backup.db", tmp_path / "new")) as daemon:
         daemon.settle()
+        assert {message["cause"] for message in daemon.lines()} == {"restore"}
+        events, _ = queries.changes(daemon.store, queries.Areas("town"), last_event, 10_000)
+        assert [json.loads(message) for _, message in events] == daemon.lines()
         assert {k: m["value"] for k, m in daemon.view().items()} == {
             k: m["value"] for k, m in final_view(at_backup).items()
         }

@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 from support import SteppedDaemon, final_view, sale, small_city, wait_until
 
+from tractwise.stream import queries
 from tractwise.stream.http import READER_THREADS
-from tractwise.stream.web import events, queries
+from tractwise.stream.web import events
 
 
 def updates(lines):

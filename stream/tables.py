@@ -6,16 +6,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...state.errors import TractwiseError
-from ...state.store import Store
-from ..files.export import spreadsheet_safe
-from ..months import month_label, parse_month
+from ..state.errors import TractwiseError
+from ..state.store import Store
 from . import queries
-from .parameters import vintage_of
+from .files.export import spreadsheet_safe
+from .months import month_label, parse_month, vintage_of
 
 AREA = ["market", "level", "area"]
 INTERVAL = ["value", "lower", "upper"]
-COLUMNS = [*AREA, "period", *INTERVAL, "seasonally_adjusted", "typical_price", "sales", "as_of"]
+COLUMNS = [
+    *(*AREA, "period", *INTERVAL, "seasonally_adjusted", "typical_price"),
+    *("sales", "status", "as_of"),
+]
 TEXT = (
     *(*AREA, "period", "as_of", "cluster", "tract", "sale_id", "property_id"),
     *("predictor", "note", "source", "reason"),

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Row, Select, Table, func, select
 
-from ...state.schema import forecasts, markets, published, vintages
-from ...state.store import Store
+from ..state.schema import forecasts, markets, published, vintages
+from ..state.store import Store
 
 KEY = ("market", "level", "area", "period")
 LEVELS = ("cluster", "market", "tract", "zip")
