@@ -39,21 +39,27 @@ class Term:
     levels: tuple[str, ...]
     coefficients: Floats  # missing, then either the levels, or zero and the knots
 
-    def design(self, numbers: Floats, labels: Texts) -> sparse.csr_array:
-        count = len(numbers)
+    def _between(self, numbers: Floats, labels: Texts) -> tuple[Ints, Ints, Floats]:
+        """The two coefficients between which each value lies, and the upper one's share."""
         if not len(self.knots):
-            lower = upper = 1 + positions_in(self.levels, _as_labels(numbers, labels))
-            share = np.zeros(count)
-        else:
-            on_curve = np.isfinite(numbers) & (numbers != 0)
-            scaled = np.clip(np.nan_to_num(numbers), self.knots[0], self.knots[-1])
-            scaled, knots = (
-                (np.log(scaled), np.log(self.knots)) if self.in_logs else (scaled, self.knots)
-            )
-            place = np.interp(scaled, knots, np.arange(len(knots)))
-            share = np.where(on_curve, place % 1, 0.0)
-            lower = np.where(on_curve, 2 + place.astype(np.int64), numbers == 0)
-            upper = lower + (share > 0)
+            level = 1 + positions_in(self.levels, _as_labels(numbers, labels))
+            return level, level, np.zeros(len(numbers))
+        on_curve = np.isfinite(numbers) & (numbers != 0)
+        scaled = np.fmin(np.fmax(numbers, self.knots[0]), self.knots[-1])
+        scaled, knots = (
+            (np.log(scaled), np.log(self.knots)) if self.in_logs else (scaled, self.knots)
+        )
+        place = np.interp(scaled, knots, np.arange(len(knots)))
+        share = np.where(on_curve, place % 1, 0.0)
+        lower = np.where(on_curve, 2 + place.astype(np.int64), numbers == 0)
+        return lower, lower + (share > 0), share
+
+    def effect(self, numbers: Floats, labels: Texts) -> Floats:
+        lower, upper, share = self._between(numbers, labels)
+        return (1 - share) * self.coefficients[lower] + share * self.coefficients[upper]
+
+    def design(self, numbers: Floats, labels: Texts) -> sparse.csr_array:
+        count, (lower, upper, share) = len(numbers), self._between(numbers, labels)
         entries = np.column_stack([1 - share, share]).ravel()
         columns = np.column_stack([lower, upper]).ravel()
         shape = (count, len(self.coefficients))
@@ -91,7 +97,7 @@ class Hedonics:
         """(N, F): what each feature adds, against the market's average home."""
         effects = np.empty(homes.numbers.shape)
         for f, term in enumerate(self.terms):
-            effects[:, f] = term.design(homes.numbers[:, f], homes.labels[:, f]) @ term.coefficients
+            effects[:, f] = term.effect(homes.numbers[:, f], homes.labels[:, f])
         return effects - self.centres
 
     def doubt(self, homes: Homes) -> Floats:

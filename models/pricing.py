@@ -65,7 +65,8 @@ class Pricing:
     segments: Segments | None = None
     earlier: EarlierSales | None = None
 
-    def parts(self, homes: Homes, tract: Ints) -> HomeParts:
+    def parts(self, homes: Homes, tract: Ints, for_index: bool = False) -> HomeParts:
+        """`for_index` spares the work of `own_noise`, which then equals `noise`."""
         effects, points = self.hedonics.effects(homes), to_kilometres(homes.position, self.centre)
         features = np.sum(effects * (1 + of_tract(self.slopes, tract)), axis=1)
         noise = of_tract(self.noise, tract, new=float(self.noise.mean()))
@@ -74,6 +75,7 @@ class Pricing:
         if (segments := self.segments) and len(tract):
             effect = segments.submarkets.effect(points, effects, tract)
             submarket = segments.share * (effect - of_tract(segments.tract_means, tract))
+        if segments and len(tract) and not for_index:
             # The index does not weight by this. Homes that are easy to price, such as the like
             # units of one development, would then count for more than their share of the market.
             variance = segments.submarkets.variance(points, effects, tract)
@@ -86,7 +88,7 @@ class Pricing:
 
     def adjust(self, sales: Sales, tract: Ints, parts: HomeParts | None = None) -> Adjusted:
         """`parts` saves working them out again, where the caller has them."""
-        parts = parts or self.parts(sales.homes, tract)
+        parts = parts or self.parts(sales.homes, tract, for_index=True)
         own_history = self.earlier.effect(sales) if self.earlier else 0.0
         return Adjusted(tract, parts.taken_from(sales.log_price) - own_history, parts.noise)
 

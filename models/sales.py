@@ -40,7 +40,7 @@ def join_sales(parts: Sequence[Sales]) -> Sales:
 def positions_in(names: Sequence[str], wanted: Texts) -> Ints:
     """Where each wanted name stands in `names`; −1 where it does not."""
     lookup = {name: position for position, name in enumerate(names)}
-    return np.array([lookup.get(name, -1) for name in wanted], dtype=np.int64)
+    return np.array([lookup.get(name, -1) for name in wanted.tolist()], dtype=np.int64)
 
 
 def centre_of(position: Floats) -> Floats:

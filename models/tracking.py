@@ -72,7 +72,8 @@ def first_checkpoint(filters: Filters) -> Checkpoint:
 
 def _spread(weights: Floats, covariance: Floats) -> Floats:
     """(months, rows): the variance of each row of `weights` times the signals."""
-    return np.sum((covariance @ weights.T) * weights.T, axis=1)
+    products = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1)
+    return covariance.reshape(len(covariance), -1) @ products.T
 
 
 def track(

@@ -7,6 +7,7 @@ The state is x, then the constant levels; a tract's signal is their sum.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ class Grouping(NamedTuple):
 
     def clusters(self) -> Iterator[Ints]:
         order = np.argsort(self.labels, kind="stable")
-        yield from np.split(order, np.flatnonzero(np.diff(self.labels[order])) + 1)
+        edges = [0, *(np.flatnonzero(np.diff(self.labels[order])) + 1).tolist(), len(order)]
+        return (order[first:last] for first, last in pairwise(edges))
 
     def extended(self, tracts: int) -> "Grouping":
         """Add new tracts, each alone and with the typical dynamics."""

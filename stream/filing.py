@@ -20,9 +20,9 @@ class Archive(Protocol):
     def month(self, month: int) -> Folder: ...
 
 
-def months_of(versions: Versions) -> set[int]:
+def months_of(versions: Versions) -> list[int]:
     """A sale is filed under the month of each of its versions; a lone withdrawal, under none."""
-    return {version.sale.month for version in versions if version.sale} or {ALWAYS}
+    return [sale.month for _, _, sale in versions if sale] or [ALWAYS]
 
 
 class Filing:
@@ -48,11 +48,15 @@ class Filing:
 
     def replace(self, key: str, old: Versions, new: Versions) -> None:
         self._by_key[key] = new
-        for versions, filed in ((old, ()), (new, new)) if old else ((new, new),):
-            for month in months_of(versions):
-                self._unsaved[month][key] = filed
-                if month in self.folders:
-                    self.folders[month][key] = filed
+        if old:
+            self._file(key, months_of(old), ())
+        self._file(key, months_of(new), new)
+
+    def _file(self, key: str, months: list[int], versions: Versions) -> None:
+        for month in months:
+            self._unsaved[month][key] = versions
+            if month in self.folders:
+                self.folders[month][key] = versions
 
     def folder(self, month: int) -> Folder:
         if self.archive is None:

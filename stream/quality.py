@@ -22,14 +22,14 @@ def assess(estimate: Estimate) -> Quality:
     # Nothing predicts the first month of history.
     rows = range(max(last - RECENT_MONTHS + 1, 1), last + 1)
     drift = innovation_drift(areas, estimate.paths.cells, slice(rows.start, rows.stop))
-    errors, spreads = [], []
+    errors = variances = np.empty(0)
     for row in rows:
         sales = estimate.adjusted[row]
-        errors.extend(sales.value - areas.predicted[row, sales.tract])
-        spreads.extend(np.sqrt(sales.noise + areas.predicted_variance[row, sales.tract]))
-    if not errors:
+        errors = np.append(errors, sales.value - areas.predicted[row, sales.tract])
+        variances = np.append(variances, sales.noise + areas.predicted_variance[row, sales.tract])
+    if not len(errors):
         return Quality(drift, None, None)
     low, high = estimate.version.model.error_range
-    standardised = np.divide(errors, spreads)
+    standardised = errors / np.sqrt(variances)
     covered = np.mean((standardised >= low) & (standardised <= high))
-    return Quality(drift, float(np.median(np.abs(np.expm1(np.negative(errors))))), float(covered))
+    return Quality(drift, float(np.median(np.abs(np.expm1(-errors)))), float(covered))

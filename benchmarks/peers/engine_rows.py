@@ -104,6 +104,8 @@ def vintages(data: Path) -> list[Comparison]:
     by_month = [list(own) for _, own in itertools.groupby(events, known_month)]
     origin, months = known_month(events[0]), len(by_month)
     engine = fitted_engine(settings, "seattle", itertools.chain(*by_month[:FIRST_VINTAGE]))
+    # Like the peer, it has all the sales beforehand. Each counts from the month of its record.
+    engine.restore(itertools.chain(*by_month[FIRST_VINTAGE:]))
 
     table = pd.read_csv(path, parse_dates=["date"], dtype={"tract": str, "property_id": str})
     table[["living_sqft", "lot_sqft"]] = np.log(table[["living_sqft", "lot_sqft"]])
@@ -116,8 +118,6 @@ def vintages(data: Path) -> list[Comparison]:
         found = []
         for month in range(FIRST_VINTAGE - 1, months):
             with watch:
-                for event in by_month[month]:
-                    engine.add(event)
                 engine.open(origin + month + 1)
                 engine.publish()
             held = engine.board.read(VALUE, areas, range(origin, origin + months)).T
