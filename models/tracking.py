@@ -41,7 +41,7 @@ class Checkpoint(NamedTuple):
 
     elapsed: int
     market: Belief
-    clusters: tuple[tuple[Floats, ...], ...]  # by grouping, then by cluster
+    clusters: tuple[Floats, ...]  # by grouping
 
 
 class Moments(NamedTuple):

@@ -5,9 +5,10 @@ signals over the base period. Then a month's sales observe the first n states di
 
     s[t+1] = a · s[t] + (1 − a) · level + shock                                       (3.3)
 
-A belief is one matrix, [covariance | mean], so that a month is a few matrix products. The smoother
-is de Jong's, from the filtered side: with U the filtered covariance of s with the states, and p the
-precisions of the month's means, the gain is U' diag(p).
+A belief is two matrices, each of covariances with the means as a last row, so that a month is a few
+matrix products. `signals` (3n + 1, n) has every state against s, and `statics` (2n + 1, 2n) has the
+levels and sums against each other. The smoother is de Jong's. With p the precisions of a month's
+means, its gain is the filtered `signals` times diag(p).
 """
 
 from typing import NamedTuple
@@ -36,209 +37,233 @@ class _Cluster(NamedTuple):
 
 def _shocks(grouping: Grouping, members: Ints) -> Floats:
     loading = grouping.loading[members]
-    return loading[:, None] * loading + grouping.own_variance * np.eye(len(members))
+    shocks = loading[:, None] * loading
+    shocks.ravel()[:: len(members) + 1] += grouping.own_variance
+    return shocks
 
 
-def first_beliefs(grouping: Grouping, level_variance: float) -> tuple[Floats, ...]:
-    """Of each cluster, in the first month, before which x is zero."""
-    beliefs = []
+def _matrices(beliefs: Floats, n: int) -> tuple[Floats, Floats, Floats]:
+    """The first cluster's `signals` and `statics`, and the beliefs of the clusters after it."""
+    middle, end = (3 * n + 1) * n, (7 * n + 3) * n
+    return beliefs[:middle].reshape(-1, n), beliefs[middle:end].reshape(-1, 2 * n), beliefs[end:]
+
+
+def first_beliefs(grouping: Grouping, level_variance: float) -> Floats:
+    """Of all clusters, end to end, in the first month, before which x is zero."""
+    parts = []
     for members in grouping.clusters():
-        n = len(members)
-        belief, level = np.zeros((3 * n, 3 * n + 1)), level_variance * np.eye(n)
-        belief[:n, :n] = _shocks(grouping, members) + level
-        belief[:n, n : 2 * n] = belief[n : 2 * n, :n] = belief[n : 2 * n, n : 2 * n] = level
-        beliefs.append(belief)
-    return tuple(beliefs)
+        n, level = len(members), level_variance * np.eye(len(members))
+        signals = np.vstack([_shocks(grouping, members) + level, level, np.zeros((n + 1, n))])
+        statics = np.zeros((2 * n + 1, 2 * n))
+        statics[:n, :n] = level
+        parts += signals.ravel(), statics.ravel()
+    return np.concatenate(parts)
 
 
 @_compiled
-def _add_scaled(target: Floats, scale: float, source: Floats) -> None:
-    for j in range(len(source)):
-        target[j] += scale * source[j]
+def _add(target: Floats, scale: float, source: Floats) -> None:
+    flat, addend = target.ravel(), source.ravel()
+    for j in range(len(addend)):
+        flat[j] += scale * addend[j]
 
 
 @_compiled
 def _mirror(matrix: Floats, rows: int, columns: int) -> None:
-    """Copy these rows into the first columns. Left alone, a lack of symmetry doubles each month."""
+    """Copy the first columns into the first rows. Left alone, asymmetry doubles every month."""
     for i in range(rows):
         for j in range(i + 1, columns):
-            matrix[j, i] = matrix[i, j]
+            matrix[i, j] = matrix[j, i]
 
 
 @_compiled
-def _inverse_innovation_covariance(belief: Floats, precision: Floats) -> Floats:
-    """Of the tracts that had sales, by Gauss and Jordan; zero for the others."""
+def _shrinkage(signals: Floats, precision: Floats) -> Floats:
+    """(I + diag(p) P)⁻¹ by Gauss and Jordan, where P is the covariance of s."""
     n = len(precision)
-    inverse, row = np.zeros((n, n)), np.empty(n)
+    inverse, row = np.empty((n, n)), np.empty(n)
     for i in range(n):
-        if precision[i] > 0:
-            for j in range(n):
-                inverse[i, j] = belief[i, j] * (precision[j] > 0)
-            inverse[i, i] += 1 / precision[i]
+        for j in range(n):
+            inverse[i, j] = precision[i] * signals[i, j]
+        inverse[i, i] += 1
     for k in range(n):
-        if precision[k] > 0:
-            pivot, inverse[k, k] = 1 / inverse[k, k], 1.0
+        pivot, inverse[k, k] = 1 / inverse[k, k], 1.0
+        for j in range(n):
+            row[j] = pivot * inverse[k, j]
+        for i in range(n):
+            factor, inverse[i, k] = inverse[i, k], 0.0
             for j in range(n):
-                row[j] = pivot * inverse[k, j]
-            for i in range(n):
-                factor, inverse[i, k] = inverse[i, k], 0.0
-                for j in range(n):
-                    inverse[i, j] -= factor * row[j]
-            for j in range(n):
-                inverse[k, j] = row[j]
+                inverse[i, j] -= factor * row[j]
+        for j in range(n):
+            inverse[k, j] = row[j]
     return inverse
 
 
 @_compiled
-def _observe(belief: Floats, value: Floats, precision: Floats) -> None:
+def _observe(signals: Floats, statics: Floats, value: Floats, precision: Floats) -> Floats:
+    """Returns the filtered `signals`, and updates `statics` in place."""
     n = len(value)
-    rows = belief[:n].copy()
-    for i in range(n):
-        rows[i, 3 * n] -= value[i]
-    learnt = rows.T @ (_inverse_innovation_covariance(belief, precision) @ rows)
-    _add_scaled(belief.ravel(), -1.0, learnt[: 3 * n].ravel())
-    _mirror(belief, n, n)
+    _add(signals[3 * n], -1.0, value)
+    filtered, gain = signals @ _shrinkage(signals, precision), np.empty((2 * n + 1, n))
+    for k in range(2 * n + 1):
+        for j in range(n):
+            gain[k, j] = filtered[n + k, j] * precision[j]
+    _add(statics, -1.0, gain @ signals[n : 3 * n].T)
+    _add(filtered[3 * n], 1.0, value)
+    _mirror(filtered, n, n)
+    return filtered
 
 
 @_compiled
-def _predict(belief: Floats, cluster: _Cluster, in_base: bool) -> None:
-    a, n = cluster.persistence, len(cluster.persistence)
+def _join_base(signals: Floats, statics: Floats) -> None:
+    """Add this month's signals to the sums."""
+    n = signals.shape[1]
     for i in range(n):
-        signal, level = belief[i], belief[n + i]
-        if in_base:
-            _add_scaled(belief[2 * n + i], 1.0, signal)
-        kept = a[i]
-        for j in range(len(signal)):
-            signal[j] = kept * signal[j] + (1 - kept) * level[j]
-    for i in range(3 * n):
-        signal, level = belief[i, :n], belief[i, n : 2 * n]
-        if in_base:
-            _add_scaled(belief[i, 2 * n :], 1.0, signal)
+        for k in range(2 * n + 1):
+            statics[k, n + i] += signals[n + k, i]
+    _add(signals[2 * n : 3 * n], 1.0, signals[:n])
+    for i in range(n):
+        for k in range(2 * n):
+            statics[n + i, k] += signals[n + k, i]
+
+
+@_compiled
+def _predict(signals: Floats, statics: Floats, a: Floats, shocks: Floats) -> Floats:
+    n, ahead = len(a), np.empty(signals.shape)
+    for k in range(2 * n + 1):
         for j in range(n):
-            signal[j] = a[j] * signal[j] + (1 - a[j]) * level[j]
-        if i < n:
-            _add_scaled(signal, 1.0, cluster.shocks[i])
+            ahead[n + k, j] = a[j] * signals[n + k, j] + (1 - a[j]) * statics[k, j]
+    for i in range(n):
+        for j in range(n):
+            moved = a[j] * signals[i, j] + (1 - a[j]) * signals[n + j, i]
+            ahead[i, j] = a[i] * moved + (1 - a[i]) * ahead[n + i, j] + shocks[i, j]
+    return ahead
 
 
 @_compiled
 def _predict_back(future: Floats, a: Floats, in_base: bool) -> None:
-    """The transpose of `_predict`. `future` is [N | H | r], over the signals and the levels.
+    """The transpose of a month's step. `future` is N, H and r, stacked, against s and the levels.
 
-    N and r are de Jong's. H gives the covariance with the base period's sums, as r gives the mean.
+    N and r are de Jong's. H gives the covariance with the sums, as r gives the mean.
     """
     n = len(a)
     for i in range(n):
         signal, level, kept = future[i], future[n + i], a[i]
-        for j in range(len(signal)):
+        for j in range(2 * n):
             level[j] += (1 - kept) * signal[j]
             signal[j] *= kept
-        signal[2 * n + i] += in_base
-    for i in range(2 * n):
-        signal, level = future[i, :n], future[i, n : 2 * n]
+    for k in range(3 * n + 1):
+        signal, level = future[k, :n], future[k, n:]
         for j in range(n):
             level[j] += (1 - a[j]) * signal[j]
             signal[j] *= a[j]
+    for i in range(n):
+        future[2 * n + i, i] += in_base
 
 
 @_compiled
-def _smooth_month(rows: Floats, future: Floats, value: Floats, precision: Floats) -> None:
-    """Turn the signals' filtered `rows` into smoothed ones, and carry `future` back past the month.
-
-    Their covariance with the levels is not needed, and is left as it was.
-    """
+def _smooth_month(signals: Floats, future: Floats, value: Floats, precision: Floats) -> None:
+    """Smooth the filtered `signals`, but for the levels' rows, and carry `future` past them."""
     n = len(value)
-    across = np.empty((n, 2 * n))
-    for i in range(n):
-        for j in range(2 * n):
-            across[i, j] = rows[i, j]
-    pulled = across @ future
-    shrunk = np.empty((n, 2 * n))
-    for i in range(n):
-        for j in range(2 * n):
-            shrunk[i, j] = pulled[i, j]
-    learnt = shrunk @ across.T
-    for i in range(n):
-        _add_scaled(rows[i], -1.0, learnt[i])
-        _add_scaled(rows[i, 2 * n :], 1.0, pulled[i, 2 * n :])
-        own, p = future[i], precision[i]
+    pulled = future @ signals[: 2 * n]
+    _add(signals[:n], -1.0, pulled[: 2 * n].T @ signals[: 2 * n])
+    _add(signals[2 * n :], 1.0, pulled[2 * n :])
+    for k in range(3 * n + 1):
+        source = pulled[k] if k < 2 * n else signals[k]
         for j in range(n):
-            own[j] -= p * (shrunk[i, j] + rows[i, j] * precision[j]) + shrunk[j, i] * precision[j]
-        _add_scaled(own[n:], -p, shrunk[i, n:])
-        _add_scaled(own[2 * n :], -p, rows[i, 2 * n :])
-        own[i] += p
-        own[3 * n] += p * value[i]
+            future[k, j] -= source[j] * precision[j]
+    for i in range(n):
+        for j in range(i + 1):
+            future[i, j] -= precision[i] * (pulled[j, i] + signals[i, j] * precision[j])
+        future[i, i] += precision[i]
+        future[3 * n, i] += precision[i] * value[i]
     _mirror(future, n, 2 * n)
 
 
 @_compiled
-def _add_to_areas(cluster: _Cluster, rows: Floats, means: Floats, variances: Floats) -> None:
-    """`rows` start with the tracts' covariance, and end with their mean."""
-    n = len(cluster.members)
-    for i in range(n):
-        means[cluster.members[i]], variances[cluster.members[i]] = rows[i, -1], rows[i, i]
+def _add_means(cluster: _Cluster, mean: Floats, areas: Floats) -> None:
+    for i in range(len(mean)):
+        areas[cluster.members[i]] = mean[i]
     for g in range(len(cluster.groups)):
-        weights, mean, variance = cluster.weights[g], 0.0, 0.0
+        total = 0.0
+        for i in range(len(mean)):
+            total += cluster.weights[g, i] * mean[i]
+        areas[cluster.groups[g]] += total
+
+
+@_compiled
+def _add_variances(cluster: _Cluster, covariance: Floats, areas: Floats) -> None:
+    """Only quadratic forms are read, so `covariance` need not be symmetric."""
+    n, weights = len(cluster.members), cluster.weights
+    for i in range(n):
+        areas[cluster.members[i]] = covariance[i, i]
+    for g in range(len(cluster.groups)):
+        total = 0.0
         for i in range(n):
-            if weights[i] != 0:
-                mean += weights[i] * rows[i, -1]
+            if weights[g, i] != 0:
                 for j in range(n):
-                    variance += weights[i] * rows[i, j] * weights[j]
-        means[cluster.groups[g]] += mean
-        variances[cluster.groups[g]] += variance
+                    total += weights[g, i] * covariance[i, j] * weights[g, j]
+        areas[cluster.groups[g]] += total
 
 
 @_compiled
 def _smooth(
-    cluster: _Cluster, start: Floats, in_base: Flags, base_months: int, keep: int, moments: Floats
-) -> Floats:
-    months, n = cluster.value.shape
-    belief, checkpoint, last_heard = start.copy(), start, -1
-    filtered = np.zeros((months, n, 3 * n + 1))
+    cluster: _Cluster,
+    belief: tuple[Floats, Floats],
+    in_base: Flags,
+    base_months: int,
+    keep: int,
+    moments: Floats,
+) -> None:
+    """Add the cluster to `moments`, and move `belief` on to month `keep`."""
+    (months, n), signals, statics = cluster.value.shape, belief[0].copy(), belief[1].copy()
+    filtered, last_heard = [], -1
     for t in range(months):
         if t == keep:
-            checkpoint = belief.copy()
-        _add_to_areas(cluster, belief, moments[PREDICTED, t], moments[PREDICTED_VARIANCE, t])
+            for kept, now in ((belief[0], signals), (belief[1], statics)):
+                kept.fill(0.0)
+                _add(kept, 1.0, now)
+        _add_means(cluster, signals[3 * n], moments[PREDICTED, t])
+        _add_variances(cluster, signals, moments[PREDICTED_VARIANCE, t])
         if cluster.precision[t].any():
-            _observe(belief, cluster.value[t], cluster.precision[t])
-        if cluster.precision[t].any() or in_base[t]:
+            signals = _observe(signals, statics, cluster.value[t], cluster.precision[t])
             last_heard = t
-        _add_scaled(filtered[t].ravel(), 1.0, belief[:n].ravel())
-        _predict(belief, cluster, in_base[t])
+        filtered.append(signals)
+        if in_base[t]:
+            signals, last_heard = signals.copy(), t
+            _join_base(signals, statics)
+        signals = _predict(signals, statics, cluster.persistence, cluster.shocks)
 
-    future, sums, share = np.zeros((2 * n, 3 * n + 1)), belief[2 * n :], 1 / base_months
-    unused = np.zeros(moments.shape[2])
+    future, share = np.zeros((3 * n + 1, 2 * n)), 1 / base_months
     for t in range(months - 1, -1, -1):
-        rows = filtered[t]
+        signals = filtered[t]
         if t <= last_heard:
             _predict_back(future, cluster.persistence, in_base[t])
-            _smooth_month(rows, future, cluster.value[t], cluster.precision[t])
+            _smooth_month(signals, future, cluster.value[t], cluster.precision[t])
+        _add_means(cluster, signals[3 * n], moments[LEVEL, t])
         for i in range(n):
-            # Only its quadratic forms are read, so the covariance need not be symmetric.
-            _add_scaled(rows[i], -2 * share, rows[i, 2 * n : 3 * n])
-            _add_scaled(rows[i], share**2, sums[i, 2 * n : 3 * n])
-        _add_to_areas(cluster, rows, moments[LEVEL, t], unused)
-        for i in range(n):
-            rows[i, -1] -= share * sums[i, -1]
-        _add_to_areas(cluster, rows, moments[BASED, t], moments[VARIANCE, t])
-    return checkpoint
+            signals[3 * n, i] -= share * statics[2 * n, n + i]
+            for j in range(n):
+                signals[i, j] += share * (share * statics[n + i, n + j] - 2 * signals[2 * n + i, j])
+        _add_means(cluster, signals[3 * n], moments[BASED, t])
+        _add_variances(cluster, signals, moments[VARIANCE, t])
 
 
 def smooth_tracts(
     grouping: Grouping,
-    starts: tuple[Floats, ...],
+    start: Floats,
     cells: tuple[Floats, Floats],
     groups: Floats,
     base: range,
     keep: int,
-) -> tuple[Floats, tuple[Floats, ...]]:
-    """The fields of `tracking.Moments`, stacked, and each cluster's belief at month `keep`.
+) -> tuple[Floats, Floats]:
+    """The fields of `tracking.Moments`, stacked, and the clusters' beliefs at month `keep`.
 
-    `cells` are the (months, tracts) means and precisions. Months count from that of `starts`.
+    `cells` are the (months, tracts) means and precisions. Months count from that of `start`.
     """
-    (months, tracts), checkpoints = cells[0].shape, []
+    months, tracts = cells[0].shape
     moments = np.zeros((5, months, tracts + len(groups)))
     in_base = (np.arange(months) >= base.start) & (np.arange(months) < base.stop)
-    for members, start in zip(grouping.clusters(), starts, strict=True):
+    checkpoint = others = start.copy()
+    for members in grouping.clusters():
         weights = groups.take(members, axis=1)
         touched = np.flatnonzero(weights.any(axis=1))
         cluster = _Cluster(
@@ -250,5 +275,6 @@ def smooth_tracts(
             weights[touched],
             tracts + touched,
         )
-        checkpoints.append(_smooth(cluster, start, in_base, len(base), keep, moments))
-    return moments, tuple(checkpoints)
+        signals, statics, others = _matrices(others, len(members))
+        _smooth(cluster, (signals, statics), in_base, len(base), keep, moments)
+    return moments, checkpoint
