@@ -20,7 +20,7 @@ def home_numbers(homes: Texts) -> Ints:
 
 def _keys(sales: Sales) -> Ints:
     digests = b"".join(
-        hashlib.blake2b(home.encode(), digest_size=8).digest() for home in sales.homes.home
+        hashlib.blake2b(home.encode(), digest_size=8).digest() for home in sales.homes.home.tolist()
     )
     return np.frombuffer(digests, "<i8") >> MONTH_BITS << MONTH_BITS | sales.month
 

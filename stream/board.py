@@ -79,7 +79,8 @@ class Board:
         new, places = figures.figures_of(estimate), self._places(estimate.areas)
         self._retire(set(places.tolist()), estimate.version.model.first_month)
         months = range(estimate.first, estimate.as_of + 1)
-        held = self._stack(range(months.start - YEAR, months.stop))[:, :, places]
+        table = self._stack(range(months.start - YEAR, months.stop))
+        held = table.take(places, axis=2)
         old, month = held[:, YEAR:], np.array(months)[:, None]
         settled = (month <= closed) & ((month >= revise_from) | (estimate.as_of == closed))
         new[STATUS], new[REVISION] = np.where(settled, CLOSED, PROVISIONAL), old[REVISION]
@@ -90,8 +91,9 @@ class Board:
         for field, gap in ((figures.MONTHLY, 1), (figures.YEARLY, YEAR)):
             change = figures.change(old[VALUE], held[:, YEAR - gap : -gap])
             np.copyto(old[field], change, where=~stands)
+        table[:, YEAR:, places] = old
         for row in np.flatnonzero(~stands.all(axis=1)).tolist():
-            self._edit(months[row])[:, places] = old[:, row]
+            self._put(months[row], table[:, YEAR + row])
             self._path[months[row]] = float(old[figures.ADJUSTED, row, estimate.market])
 
     def is_unsettled(self, month: int) -> bool:
@@ -101,7 +103,7 @@ class Board:
         """After a restore, subscribers may hold revisions that this board has never seen."""
         self.revision_floor = floor
         for month in self._path:
-            self._edit(month)
+            self._put(month, self._sheet(month))
 
     def revisions(self, as_of: int, new_model: Cause) -> tuple[Revisions, float]:
         """Everything that has changed since the last call, each with its next revision number.
@@ -132,7 +134,7 @@ class Board:
         starts_later = is_live(self._sheet(first_month - 1)).any()
         for month in self._path:
             if gone or (starts_later and month < first_month):
-                sheet = self._edit(month)
+                sheet = self._put(month, self._sheet(month))
                 retired = is_live(sheet)
                 if month >= first_month:
                     retired &= np.isin(np.arange(len(retired)), gone)
@@ -163,10 +165,11 @@ class Board:
             table[:, row, : sheet.shape[1]] = sheet
         return table
 
-    def _edit(self, month: int) -> Floats:
+    def _put(self, month: int, sheet: Floats) -> Floats:
+        """Returns the month's new sheet, which is a copy of this one."""
         self._sent.setdefault(month, self._sheet(month))
-        sheet = self._sheets[month] = self._stack([month])[:, 0]
-        return sheet
+        self._sheets[month] = sheet.copy()
+        return self._sheets[month]
 
 
 def _causes(old: Floats, new: Floats, new_model: Cause) -> Ints:

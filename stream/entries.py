@@ -94,10 +94,10 @@ def as_columns(entries: Sequence[Entry], features: Sequence[str]) -> Sales:
     labels = np.full(numbers.shape, "", dtype=object)
     for column, name in enumerate(features):
         values = [own.get(name) for own in described]
-        if str in set(map(type, values)):
+        if str in map(type, values):
             labels[:, column] = [value if type(value) is str else "" for value in values]
             values = [math.nan if type(value) is str else value for value in values]
-        numbers[:, column] = values
+        numbers[:, column] = np.array(values, dtype=np.float64)  # None becomes NaN.
     homes = Homes(
         tract=np.array(tract, dtype=object),
         zip=np.array(code, dtype=object),

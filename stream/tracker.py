@@ -184,11 +184,12 @@ class Tracker:
         return self._prepared[month]
 
     def _unfitted(self, sales: Sales) -> Unfitted:
+        codes, tracts = sales.homes.zip.tolist(), sales.homes.tract.tolist()
+        if self._fitted_zips.issuperset(codes) and self._fitted_tracts.issuperset(tracts):
+            return Counter()
         return Counter(
             (code, tract)
-            for code, tract in zip(
-                sales.homes.zip.tolist(), sales.homes.tract.tolist(), strict=True
-            )
+            for code, tract in zip(codes, tracts, strict=True)
             if code not in self._fitted_zips or tract not in self._fitted_tracts
         )
 

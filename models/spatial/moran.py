@@ -6,6 +6,8 @@ of the centred C in (3) then follow exactly from a problem the size of the knots
 times a value per knot. That is also its Nyström extension to a home that never sold.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +24,18 @@ LEAST_EIGENVALUE = 1e-3
 MORAN_NEIGHBOURS = 8
 
 
-class Knots(NamedTuple):
+@dataclass(frozen=True)
+class Knots:
     points: Floats  # (M, 2) kilometres
     reach: Floats  # (M,) a home farther than this from its nearest knot starts to leave the map
 
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points)
+
     def ties(self, points: Floats) -> tuple[sparse.csr_array, Floats]:
         """B for finite points, and how far each is on the map: 1 within reach, 0 at twice that."""
-        distance, nearest = map(np.asarray, KDTree(self.points).query(points, KNOTS_PER_HOME + 1))
+        distance, nearest = map(np.asarray, self._tree.query(points, KNOTS_PER_HOME + 1))
         # A tie is zero where its knot stops being among the nearest, so surfaces are continuous.
         ties = (1 - distance[:, :-1] / distance[:, -1:]) ** 2 + 1e-12
         ties /= ties.sum(axis=1, keepdims=True)
