@@ -1,6 +1,8 @@
 PYTHON ?= python3
 SHARED ?= ../shared
 BIN := .venv/bin
+SEATTLE = $(SHARED)/data/seattle/sales.csv
+STATEN_ISLAND = $(SHARED)/data/staten_island/sales.csv
 
 .PHONY: install demo test lint kafka accuracy bench
 
@@ -32,6 +34,13 @@ kafka:
 
 accuracy: install
 	$(BIN)/python benchmarks/accuracy.py $(SHARED)
+	$(BIN)/python benchmarks/holdout.py split $(SEATTLE) --config examples/seattle.toml
+	$(BIN)/python benchmarks/holdout.py parts $(SEATTLE) --config examples/seattle.toml
+	$(BIN)/python benchmarks/holdout.py parts $(STATEN_ISLAND) --config examples/staten_island.toml
+	$(BIN)/python benchmarks/interval_coverage.py --cities 10
+	$(BIN)/python benchmarks/paper_clusters.py
+	$(BIN)/python benchmarks/paper_valuation.py $(SEATTLE)
+	$(BIN)/python benchmarks/forecasts.py $(SHARED)/data
 
 bench: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .cache/peers -r benchmarks/peers/requirements.txt

@@ -12,7 +12,7 @@ from .robust import LEAST_NOISE
 from .sales import Sales, positions_in
 from .tracts import Grouping
 
-# The sampler sees this many of the latest months. Its cost grows faster than their number, and
+# The sampler sees this many of the latest months. That bounds its cost, and
 # tracts that moved together decades ago need not now.
 SAMPLED_MONTHS = 120
 
