@@ -22,7 +22,7 @@ class MarketResults(NamedTuple):
     """One market's rows of a backtest's files, with `month` and `known` as month numbers."""
 
     valuations: pd.DataFrame
-    vintages: pd.DataFrame
+    vintages: pd.DataFrame  # only the areas, the months, the intervals and the status
     final: pd.DataFrame  # the last vintage
     forecasts: pd.DataFrame
     drivers: pd.DataFrame
@@ -54,14 +54,15 @@ def _formatted(spec: str) -> Any:
 
 def _market(name: str, scores: dict[str, Any], results: MarketResults) -> dict[str, Any]:
     valuations, vintages, index, forecasts, drivers, atlas = results
-    scored = valuations.loc[valuations["period"] >= scores["scored_from"]]
+    start = 12 * int(scores["scored_from"][:4]) + int(scores["scored_from"][5:]) - 1
+    scored = valuations.loc[valuations["month"] >= start]
     return {
         "name": name,
         "scores": scores,
         "contests": list(findings.contests(scores)),
         "by_activity": findings.errors_by_activity(scored, index),
         "by_year": findings.errors_by_year(scored),
-        "revisions": findings.revisions(vintages, scores["scored_from"]),
+        "revisions": findings.revisions(vintages, start),
         "drivers": findings.latest_drivers(drivers),
         "data": explorer_data(name, index, vintages, forecasts, atlas),
     }

@@ -23,9 +23,13 @@ def explorer_data(
     market: str, index: pd.DataFrame, vintages: pd.DataFrame, forecasts: pd.DataFrame, atlas: Atlas
 ) -> dict[str, Any]:
     """`index` is the last vintage. A month's first release is the one made as it closed."""
-    key = [*AREA, "period"]
-    first = vintages.loc[vintages["as_of"] == vintages["period"], [*key, "value"]]
-    first = first.drop_duplicates(key).rename(columns={"value": "first"})
+    key = [*AREA, "month"]
+    first = vintages.loc[vintages["known"] == vintages["month"], [*key, "value"]]
+    first = (
+        first.drop_duplicates(key)
+        .astype(dict.fromkeys(AREA, str))
+        .rename(columns={"value": "first"})
+    )
     index = index.merge(first, on=key, how="left").sort_values("period")
     forecasts = forecasts.drop_duplicates([*AREA, "as_of", "horizon"], keep="last")
     latest = forecasts.loc[forecasts["as_of"] == index["period"].max()].sort_values("horizon")

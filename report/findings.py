@@ -111,13 +111,14 @@ def errors_by_year(valuations: pd.DataFrame) -> list[dict[str, Any]]:
     return [{"label": str(year)} | _errors(sales) for year, sales in years]
 
 
-def revisions(vintages: pd.DataFrame, start: str) -> list[dict[str, Any]]:
+def revisions(vintages: pd.DataFrame, start: int) -> list[dict[str, Any]]:
     """By level, how far first releases had moved some months later, and by the end."""
-    key, rows = ["level", "area", "period"], []
-    kept = vintages.loc[(vintages["period"] >= start) & (vintages["status"] != "retired")]
-    for level, own in kept.groupby("level"):
+    key, rows = ["area", "month"], []
+    kept = vintages.loc[(vintages["month"] >= start) & (vintages["status"] != "retired")]
+    for level, own in kept.groupby("level", observed=True):
         age, last = own["known"] - own["month"], vintages["known"].max()
-        first = own.loc[(age == 0) & own["value"].notna()].drop_duplicates(key).set_index(key)
+        first = own.loc[(age == 0) & own["value"].notna()].drop_duplicates(key)
+        first = first.set_index(key, drop=False)
         moved, held = [], None
         for lag in (*REVISION_LAGS, None):
             then = own if lag is None else own.loc[age <= lag]

@@ -34,6 +34,7 @@ MOST_OUTBOX = 500_000
 # A turn of the loop that takes this long is taken for a hang.
 STUCK_SECONDS = 900
 LAST_DELIVERY_SECONDS = 8
+OBJECTS_PER_COLLECTION = 500_000
 
 
 def wall_time() -> dt.datetime:
@@ -41,13 +42,14 @@ def wall_time() -> dt.datetime:
 
 
 @contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
+def _collecting_seldom() -> Iterator[None]:
     """A batch makes no cycles, and searching it for some would take a quarter of the time."""
-    gc.disable()
+    usual = gc.get_threshold()
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     try:
         yield
     finally:
-        gc.enable()
+        gc.set_threshold(*usual)
 
 
 class Daemon:
@@ -119,7 +121,7 @@ class Daemon:
         if self.courier.failure:
             raise self.courier.failure
         try:
-            with _without_collecting():
+            with _collecting_seldom():
                 return self._has_markets() and self._process(now)
         except Fenced as fenced:
             if not self.group:

@@ -32,9 +32,8 @@ def _as_given(text: str) -> str:
 def with_names_as_given(table: pd.DataFrame) -> pd.DataFrame:
     """Take off the apostrophes that shield a backtest's files from spreadsheets."""
     for name in table.columns.intersection(TEXT):
-        texts = (text for text in table[name].unique() if isinstance(text, str))
-        if shielded := {text: given for text in texts if (given := _as_given(text)) != text}:
-            table = table.assign(**{str(name): table[name].replace(shielded)})
+        if any(isinstance(text, str) and _as_given(text) != text for text in table[name].unique()):
+            table = table.assign(**{str(name): table[name].map(_as_given, na_action="ignore")})
     return table
 
 

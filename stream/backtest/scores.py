@@ -8,34 +8,37 @@ import pandas as pd
 
 from ...models.arrays import Floats
 from ...models.scoring import score_valuations
+from ..months import month_label, parse_month
 
 # Pairs held for less are often renovations.
 LEAST_HOLD_MONTHS = 12
 # Months after a market's first vintage that are not scored: its first fits rest on little.
 WARM_UP_MONTHS = 12
-TEXT: Any = dict.fromkeys(
-    ("market", "area", "tract", "sale_id", "property_id", "period", "as_of"), str
-)
+TEXT = ("market", "area", "tract", "sale_id", "property_id", "period", "as_of")
 NUMBERS = ("value", "estimate", "lower", "upper")
+# index.csv has millions of rows, which only fit in memory with their labels as categories.
+LABELS = ("market", "level", "area", "period", "as_of", "status", "cluster")
+UNREAD = ("seasonally_adjusted", "model_version", "cause")
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
     """A backtest's CSV file, with `month`, and `known` where it has `as_of`, as month numbers."""
+    is_index = name == "index"
+    kinds: Any = dict.fromkeys(LABELS, "category") if is_index else dict.fromkeys(TEXT, str)
     table = pd.read_csv(
         folder / f"{name}.csv",
-        dtype=TEXT,
+        dtype=kinds,
+        usecols=lambda column: column not in UNREAD,
         keep_default_na=False,
         na_values=dict.fromkeys(NUMBERS, [""]),
-        low_memory=False,
+        low_memory=is_index,
     )
-    if "level" in table:
+    if "level" in table and not is_index:
         table = table.loc[table["level"] != "series"]
     for number, label in (("month", "period"), ("known", "as_of")):
         if label in table:
-            labels = {
-                text: 12 * int(text[:4]) + int(text[5:]) - 1 for text in table[label].unique()
-            }
-            table[number] = table[label].map(labels.get).astype("int64")
+            codes, labels = pd.factorize(table[label])
+            table[number] = np.array([parse_month(text) for text in labels], np.int32)[codes]
     return table
 
 
@@ -45,6 +48,9 @@ def log_as_known(rows: pd.DataFrame, area: Any, month: Any, known: Any) -> Float
         {"area": np.asarray(area), "month": np.asarray(month), "known": np.asarray(known)}
     )
     keys = ["area", "month", "known"]
+    codes, names = pd.factorize(rows["area"])
+    wanted["area"] = pd.Index(list(names)).get_indexer(np.asarray(area))
+    rows = rows.loc[:, [*keys, "value"]].assign(area=codes)
     found = pd.merge_asof(
         wanted.astype(rows[keys].dtypes).reset_index().sort_values("known"),
         rows.sort_values("known", kind="stable"),
@@ -124,7 +130,7 @@ def _tract_median_error(sales: pd.DataFrame, start: int) -> float | None:
 def score_market(
     sales: pd.DataFrame, valuations: pd.DataFrame, index: pd.DataFrame, forecasts: pd.DataFrame
 ) -> dict[str, Any]:
-    first, last = min(index["known"].tolist()), max(index["known"].tolist())
+    first, last = map(int, index["known"].agg(["min", "max"]))
     start = first + 1 + min(WARM_UP_MONTHS, (last - first) // 2)
     valued = valuations.loc[valuations["month"] >= start]
     columns = (
@@ -132,7 +138,7 @@ def score_market(
     )
     baselines = {"baselines": {"tract_median": _tract_median_error(sales, start)}}
     return {
-        "scored_from": f"{start // 12:04d}-{start % 12 + 1:02d}",
+        "scored_from": month_label(start),
         "valuations": score_valuations(*columns) | baselines if len(valued) else None,
         "pairs": score_pairs(sales, index, forecasts, start),
         "stability": score_stability(index, start),

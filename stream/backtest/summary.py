@@ -19,9 +19,10 @@ from ..months import month_label
 from ..settings import Settings
 from ..status import VersionSummary
 from ..tables import with_names_as_given
-from .scores import read_table, score_market
+from .scores import LABELS, read_table, score_market
 
 EXAMPLES_PER_CODE = 2
+VINTAGE_COLUMNS = ["level", "area", "month", "known", "value", "lower", "upper", "status"]
 
 
 def _sales_table(engine: Engine, as_of: int) -> pd.DataFrame:
@@ -39,7 +40,8 @@ def _results(engine: Engine, tables: Sequence[pd.DataFrame], settings: Settings)
         table.loc[table["market"] == engine.market] for table in tables
     )
     index = vintages.drop_duplicates(["level", "area", "period"], keep="last")
-    index = index.loc[index["status"] != "retired"]
+    index = index.loc[index["status"] != "retired"].astype(dict.fromkeys(LABELS, str))
+    vintages = vintages.loc[:, VINTAGE_COLUMNS]
     tracts = index.loc[index["level"] == "tract", "area"].unique().tolist()
     model = engine.latest and engine.latest.version.model
     path = settings.map or settings.files.areas
@@ -98,6 +100,7 @@ def write_summary(
         for name, engine in markets.engines.items()
         if name in indexed
     }
+    del tables
     by_market: dict[str, dict[str, Any]] = {
         name: _market_summary(markets.engines[name], own)
         | {"versions": [each.model_dump(mode="json") for each in versions if each.market == name]}

@@ -99,6 +99,6 @@ def test_revisions_are_measured_from_the_first_release():
         upper=105,
         period=vintages["month"].astype(str),
     )
-    (row,) = findings.revisions(vintages, "0")
+    (row,) = findings.revisions(vintages, 0)
     assert row["moved"] == pytest.approx([0.02, 0.04, 0.1, 0.1])
     assert row["held"] == 0
