@@ -22,7 +22,7 @@ from .tracts import Grouping
 # The fields of `tracking.Moments`.
 LEVEL, BASED, VARIANCE, PREDICTED, PREDICTED_VARIANCE = range(5)
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class _Cluster(NamedTuple):

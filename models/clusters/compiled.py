@@ -9,6 +9,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile without the GIL, cache on disk, and let sums be reordered so that they vectorise."""
-    compiler = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+    """Compile without the GIL, and cache on disk.
+
+    `fastmath` would save a quarter of the time, but its last digits depend on the order in which
+    kernels were compiled, so that two installations would fit different models from one seed.
+    """
+    compiler = njit(cache=True, nogil=True, error_model="numpy")
     return cast(Function, compiler(function))
