@@ -1,13 +1,17 @@
 """A market's sales and published values in the state, read back as its engine needs them."""
 
+import datetime as dt
+import functools
 from collections.abc import Iterable, Sequence
+from itertools import starmap
+from typing import Any
 
 from pydantic import TypeAdapter
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from ..state.changes import Changes
 from ..state.store import Store
-from .entries import Versions
+from .entries import Entry, Version
 from .filing import Filing, Folder
 from .ledger import Totals
 from .months import month_label
@@ -15,12 +19,22 @@ from .patience import Patience
 from .updates import IndexUpdate
 
 TOTALS = TypeAdapter(Totals)
-_VERSIONS = TypeAdapter(list[Versions])
+
+_DATE = Entry._fields.index("date")
+_day = functools.cache(dt.date.fromisoformat)
+_moment = functools.lru_cache(4096)(dt.datetime.fromisoformat)
+
+
+def _version(known: int, recorded_at: str | None, sale: Any) -> Version:
+    """By hand, since a refit reads every sale, and pydantic takes twice as long over these."""
+    if sale is not None:
+        sale[_DATE] = _day(sale[_DATE])
+        sale = Entry(*sale)
+    return Version(known, _moment(recorded_at) if recorded_at else None, sale)
 
 
 def _folder(rows: Sequence[tuple[str, str]]) -> Folder:
-    decoded = _VERSIONS.validate_json(f"[{','.join(versions for _, versions in rows)}]")
-    return dict(zip((key for key, _ in rows), decoded, strict=True))
+    return {key: tuple(starmap(_version, from_json(versions))) for key, versions in rows}
 
 
 class StoredArchive:

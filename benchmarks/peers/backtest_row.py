@@ -16,9 +16,9 @@ from tractwise.stream.files.export import write_sales
 from tractwise.stream.months import month_label
 from tractwise.stream.simulation import city_sales
 
-# As many tracts as Seattle has. The history is short, to keep the row to a few minutes.
-TRACTS, MONTHS, SALES_RATE = 121, 18, 6.0
-# The default of 340 would make this row several times as long. TRACTWISE_MODEL__SWEEPS overrides.
+# As Seattle has.
+TRACTS, MONTHS, SALES_RATE = 121, 84, 4.25
+# The default of 340 would make this row take half an hour. TRACTWISE_MODEL__SWEEPS overrides.
 CHEAPER = {"TRACTWISE_MODEL__SWEEPS": "20"}
 
 

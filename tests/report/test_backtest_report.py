@@ -91,14 +91,7 @@ def test_the_verdict_is_against_the_best_baseline(ours, outcome):
 def test_revisions_are_measured_from_the_first_release():
     releases = [(0, 0, 100), (0, 1, 102), (0, 3, 104), (0, 12, 110), (12, 12, 50)]
     vintages = pd.DataFrame(releases, columns=["month", "known", "value"])
-    vintages = vintages.assign(
-        level="tract",
-        area="a",
-        status="closed",
-        lower=95,
-        upper=105,
-        period=vintages["month"].astype(str),
-    )
+    vintages = vintages.assign(level="tract", area="a", status="closed", lower=95, upper=105)
     (row,) = findings.revisions(vintages, 0)
     assert row["moved"] == pytest.approx([0.02, 0.04, 0.1, 0.1])
     assert row["held"] == 0
