@@ -21,8 +21,10 @@ install: .venv/installed
 demo: install
 	$(BIN)/tractwise demo
 
+# Tests start the command hundreds of times, and often wait for a server: three keep two cores busy.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q api cli models report state stream
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -10,6 +10,20 @@ from postgres import Postgres, programs
 from support import ROOT, unavailable
 from threadpoolctl import threadpool_limits
 
+# These start first, so that no worker is left with a long file at the end.
+LONGEST = (
+    "tests/test_seattle.py",
+    "tests/test_readme.py",
+    "tests/report/test_installed.py",
+    "tests/models/test_fit.py",
+    "tests/test_real_data.py",
+    "tests/stream/production/",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [not item.nodeid.startswith(name) for name in LONGEST])
+
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():

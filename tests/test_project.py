@@ -1,19 +1,15 @@
-"""The layout, the package as it is installed, and the docs."""
+"""The layout and the docs."""
 
 import ast
 import importlib.util
 import json
-import os
 import re
 import runpy
-import subprocess
-import sys
-import sysconfig
 import tomllib
 
 import jsonschema
 import pytest
-from support import FEATURE_FLAG, QUICK_ENV, ROOT, SteppedDaemon, sale, small_city, write_csv
+from support import ROOT, SteppedDaemon, sale, small_city
 
 from tractwise.stream.messages import encode_event
 
@@ -45,38 +41,6 @@ def test_a_folder_imports_only_those_before_it():
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert set(listed) == set(map(package_of, sources()))
-
-
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_installed_outside_the_checkout_it_runs_a_backtest_and_the_demo(tmp_path, origin):
-    source = f"git+{ROOT.as_uri()}"
-    if origin == "wheel":
-        subprocess.run(["git", "clone", "-q", ROOT, tmp_path / "clone"], check=True)
-        subprocess.run(
-            [sys.executable, "-m", "build", "-o", tmp_path, tmp_path / "clone"], check=True
-        )
-        [source] = tmp_path.glob("*.whl")
-    site = tmp_path / "site"
-    subprocess.run(
-        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source],
-        check=True,
-    )
-
-    # -S hides the editable install, and leaves its dependencies to be found by path.
-    env = (
-        os.environ
-        | QUICK_ENV
-        | {"PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("purelib")])}
-    )
-
-    def run(*arguments):
-        command = [sys.executable, "-S", site / "bin" / "tractwise", *arguments]
-        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
-
-    run("backtest", write_csv(tmp_path / "sales.csv", small_city()), *FEATURE_FLAG, "--out", "out")
-    assert "town" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert len(re.findall(r"^20\d\d-\d\d ", run("demo", "--months", "2"), re.M)) == 3
-    assert list(site.rglob("kalman*.nbi")), "it ran from somewhere else"
 
 
 def test_the_generated_pages_are_up_to_date():

@@ -1,41 +1,60 @@
+"""The last commit, installed outside the checkout. Each installation compiles its own kernels."""
+
 import os
-import shutil
+import re
 import subprocess
 import sys
 import sysconfig
 
+import pytest
 from playwright.sync_api import expect
-from support import QUICK_ENV, ROOT, wait_until
-
-FOLDERS = "api", "cli", "models", "report", "state", "stream"
+from support import FEATURE_FLAG, QUICK_ENV, ROOT, small_city, wait_until, write_csv
 
 
-def install_wheel(tmp_path):
-    """From a copy, so that the build leaves nothing in the checkout."""
-    source, site = tmp_path / "source", tmp_path / "site"
-    for name in FOLDERS:
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for path in (ROOT / "pyproject.toml", ROOT / "README.md", *ROOT.glob("LICENSE*")):
-        shutil.copy(path, source)
-    install = [
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "-q",
-        "--no-deps",
-        "--no-compile",
-        "--target",
-    ]
-    subprocess.run([*install, site, source], check=True)
+def install(source, site):
+    command = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source]
+    subprocess.run(command, check=True)
     return site
 
 
-def test_the_demo_shows_its_changing_map_from_an_installed_wheel(tmp_path, visit):
-    # With -S, the editable install is out of sight, and only its dependencies can be found.
-    path = os.pathsep.join([str(install_wheel(tmp_path)), sysconfig.get_path("purelib")])
-    command = [sys.executable, "-S", "-m", "tractwise.cli", "demo", "--months", "84", "--pace", "1"]
-    env, log = os.environ | QUICK_ENV | {"PYTHONPATH": path}, tmp_path / "demo.log"
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run(["git", "clone", "-q", ROOT, folder / "clone"], check=True)
+    subprocess.run([sys.executable, "-m", "build", "-o", folder, folder / "clone"], check=True)
+    [built] = folder.glob("*.whl")
+    return install(built, folder / "site")
+
+
+@pytest.fixture
+def git(tmp_path):
+    return install(f"git+{ROOT.as_uri()}", tmp_path / "site")
+
+
+def command_in(site):
+    """-S hides the editable install, and leaves its dependencies to be found by path."""
+    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    env = os.environ | QUICK_ENV | {"PYTHONPATH": path}
+    return [sys.executable, "-S", site / "bin" / "tractwise"], env
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_it_runs_a_backtest_and_the_demo(origin, request, tmp_path):
+    site = request.getfixturevalue(origin)
+    command, env = command_in(site)
+
+    def run(*arguments):
+        return subprocess.check_output([*command, *arguments], cwd=tmp_path, env=env, text=True)
+
+    run("backtest", write_csv(tmp_path / "sales.csv", small_city()), *FEATURE_FLAG, "--out", "out")
+    assert "town" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert len(re.findall(r"^20\d\d-\d\d ", run("demo", "--months", "2"), re.M)) == 3
+    assert list(site.rglob("kalman*.nbi")), "it ran from somewhere else"
+
+
+def test_the_demo_shows_its_changing_map(wheel, tmp_path, visit):
+    (command, env), log = command_in(wheel), tmp_path / "demo.log"
+    command += ["demo", "--months", "84", "--pace", "1"]
     with log.open("w") as out, subprocess.Popen(command, stdout=out, cwd=tmp_path, env=env) as demo:
         try:
             wait_until(lambda: demo.poll() is not None or "truth" in log.read_text())
