@@ -26,7 +26,7 @@ _moment = functools.lru_cache(4096)(dt.datetime.fromisoformat)
 
 
 def _version(known: int, recorded_at: str | None, sale: Any) -> Version:
-    """By hand, since a refit reads every sale, and pydantic takes twice as long over these."""
+    """By hand, since a refit reads every sale, and pydantic is slow to build named tuples."""
     if sale is not None:
         sale[_DATE] = _day(sale[_DATE])
         sale = Entry(*sale)
