@@ -296,7 +296,7 @@ class Engine:
         """Run the filters, and note their values as the latest."""
         first, restate = online.version.model.first_month, restate or self.is_preliminary
         horizon = self.forecaster.furthest if as_of == closed else 0
-        whole = restate or self.published.is_unsettled(first)
+        whole = restate or (as_of == closed and self.published.is_unsettled(first))
         self.latest = estimate = online.estimate(as_of, closed, horizon, whole)
         revise_from = first if restate else as_of - self.settings.index.revise_months + 1
         self.published.write(estimate, -1 if self.is_preliminary else closed, revise_from)

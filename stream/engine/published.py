@@ -90,8 +90,8 @@ class PublishedIndex:
     def write(self, estimate: Estimate, closed: int, revise_from: int) -> None:
         """Take in an estimate. Months before `revise_from` change only with the model or base.
 
-        A new area's older months stay provisional until the next closing, so that their lasting
-        values do not depend on when in the month it was first published.
+        A new area's older months stand as first worked out, and are provisional. The next closing
+        works them out again, so that their lasting values do not depend on when the area came.
         """
         parts = estimate, *estimate.segments
         new = np.concatenate([index_table.table_of(part) for part in parts], axis=2)
@@ -106,7 +106,8 @@ class PublishedIndex:
         old, month = held[:, YEAR:], np.array(months)[:, None]
         settled = (month <= closed) & ((month >= revise_from) | (estimate.as_of == closed))
         new[STATUS] = np.where(settled, CLOSED, PROVISIONAL)
-        frozen = (old[STATUS] == CLOSED) & (old[BASIS] == new[BASIS]).all(axis=0)
+        stands = is_live(old) if estimate.as_of > closed else old[STATUS] == CLOSED
+        frozen = stands & (old[BASIS] == new[BASIS]).all(axis=0)
         np.copyto(old, new, where=~frozen)
         for field, gap in ((index_table.MONTHLY, 1), (index_table.YEARLY, YEAR)):
             change = index_table.change(old[VALUE], held[:, YEAR - gap : -gap])

@@ -231,6 +231,24 @@ def test_a_new_tract_starts_from_the_prior_and_leaves_when_its_sale_is_withdrawn
     }
 
 
+def test_a_tract_that_is_new_in_the_open_month_costs_one_pass_over_history_and_one_at_the_closing(
+    version,
+):
+    first, second = (sale(f"n{n}", "2016-07-03", price=n * 3e5, tract="NEW") for n in (1, 2))
+    apart, together = (serving(version, index={"revise_months": 6}) for _ in range(2))
+    feed(apart, [first])
+    before = figures(apart, "2015-03", area="NEW")
+    feed(apart, [second])
+    assert apart.latest.first == parse_month("2016-02")
+    assert figures(apart, "2015-03", area="NEW") == before and before.status != CLOSED
+    feed(together, [first, second])
+    assert figures(apart, "2016-03", area="NEW")[:6] == figures(together, "2016-03", area="NEW")[:6]
+    for engine in apart, together:
+        feed(engine, [each for each in LATER if month_of(each.recorded_at) <= FITTED + 2])
+    assert figures(apart, "2015-03", area="NEW").status == CLOSED
+    assert published(apart) == published(together)
+
+
 def test_stray_dates_close_no_month_and_start_no_history():
     engine = new_engine()
     strays = [
