@@ -15,6 +15,7 @@ from ..engine.engine import Engine, Tally
 from ..engine.filtering import OnlineFilter
 from ..engine.model_versions import Candidate, ModelVersion, summarise_version
 from ..engine.refit_triggers import attempt_of, is_overdue, refit_reason, scheduled, settings_change
+from ..messages.batches import Pace
 from ..messages.months import month_label
 from ..messages.status import MarketStatus, RefitReport, VersionSummary
 from ..messages.updates import IndexUpdate
@@ -23,7 +24,7 @@ from ..storage import journal, retention
 from ..storage.archive import TOTALS, note_unsaved
 from ..storage.market_state import HistoryState, MarketState
 from .history import MarketHistory
-from .publisher import Publisher
+from .publisher import BACKLOG_WAIT, Publisher
 from .refits import RefitTask, Refitted
 from .status import new_status, note_screened, update_status
 from .workers import Backoff, Ended
@@ -61,6 +62,7 @@ class LiveMarket:
         self.history = MarketHistory(engine, settings, history, self.status.history)
         self.running: Running | None = None
         self.backoff, self.unsaved = Backoff(), True
+        self._held_since: dt.datetime | None = None  # while a backlog holds the clock back
         self._stored_checkpoint = engine.online and engine.online.checkpoint
         self._journalled_settings, self._verdicts = state.settings, dict(state.verdicts)
 
@@ -96,7 +98,7 @@ class LiveMarket:
     def is_at_rest(self) -> bool:
         """Whether only input, a request, a worker's result or wall time can give it work."""
         engine = self.engine
-        if engine.stale or engine.published.owed or self.has_run_ahead():
+        if engine.stale or engine.published.owed or self._held_since or self.has_run_ahead():
             return False
         return bool(self.running) or self._refit_reason() is None
 
@@ -134,9 +136,16 @@ class LiveMarket:
         self.engine.published.note_held(updates)
         self._note(changes, journal.HELD, "\n".join(each.model_dump_json() for each in updates))
 
-    def advance(self, changes: Changes, now: dt.datetime, caught_up: bool) -> None:
+    def advance(self, changes: Changes, now: dt.datetime, pace: Pace) -> None:
         """Close the months that are over. Wall time counts only once no input is waiting."""
-        engine = self.engine
+        engine, caught_up = self.engine, pace is Pace.IDLE
+        # Closings that get no vintage are made in one go, and not anew for each batch of a backlog.
+        can_wait = engine.version and engine.next_month() and not self._closes_on_time()
+        if can_wait and pace is Pace.BEHIND:
+            self._held_since = self._held_since or now
+            if now - self._held_since < BACKLOG_WAIT:
+                return
+        self._held_since = None
         while not (self.settings.refit.lockstep and self._refit_is_scheduled()):
             if engine.next_month() is None and caught_up and self._is_over_by_wall_time(now):
                 engine.note_waited([engine.open_month or 0])

@@ -255,7 +255,7 @@ class Processor:
                 self._abandon(live.market)
                 live.rewind(changes, now)
             live.unsaved |= live.history.watch_macro()
-        live.advance(changes, now, pace is Pace.IDLE)
+        live.advance(changes, now, pace)
         if live.publisher.is_due(now, is_behind, self._has_drained):
             live.publish(changes, now)
         while live.publisher.largest_revisions:

@@ -106,3 +106,20 @@ def test_a_large_restatement_goes_out_in_parts_with_sales_between_and_survives_a
         {k: m["value"] for k, m in whole.items()}, abs=0.1
     )
     assert {m["model_version"] for m in held.values()} == {2}
+
+
+@pytest.mark.parametrize("seconds_a_batch", [0, 6])
+def test_a_backlog_closes_its_months_in_one_go_unless_it_lasts(tmp_path, seconds_a_batch):
+    seen, now = len(SALES) // 2, wall_time()
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.feed(SALES[:seen], now)
+        first, months = daemon.market().open_period, []
+        for start in range(seen, len(SALES), size := seen // 4 + 1):
+            rows = enumerate(SALES[start : start + size])
+            daemon.script.batches.append(Batch([Arrival("test", *row) for row in rows]))
+        with daemon.without_refits():
+            while daemon.script.batches:
+                daemon.turn(now := now + dt.timedelta(seconds=seconds_a_batch))
+                months.append(daemon.market().open_period)
+    assert months[:2] == [first] * 2 and (months[2] > first) == bool(seconds_a_batch)
+    assert months[3] > months[2] and months[3] >= f"{SALES[-50].recorded_at:%Y-%m}"
