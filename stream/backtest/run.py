@@ -15,6 +15,7 @@ from ...state.errors import TractwiseError
 from ..engine.markets import Markets
 from ..engine.model_versions import summarise_version
 from ..engine.screening import screen
+from ..files.formats.rows import listing
 from ..files.history import History, Timed
 from ..macro.reader import read_macro
 from ..messages.batches import Reject
@@ -110,16 +111,20 @@ def run_backtest(
         files.write_rejects([*rejects, *unread])
 
     if not any(replay.used for replay in replays.values()) and not of_series.forecasts:
-        raise TractwiseError(_why_nothing(rejects, of_series.summary, out))
+        raise TractwiseError(_why_nothing(rejects, values, of_series.summary, out))
     seconds = time.monotonic() - began
     return write_summary(
         out, history, rejects, markets, versions, of_series.summary, seconds, settings
     )
 
 
-def _why_nothing(rejects: list[Reject], series: dict[str, Any], out: Path) -> str:
+def _why_nothing(
+    rejects: list[Reject], values: list[MacroValue], series: dict[str, Any], out: Path
+) -> str:
     if series["targets"] and series["missing_series"]:
-        return f"no forecast could be made: {'; '.join(unmatched_lines(series))}"
+        names = listing(sorted({value.series for value in values}), 10)
+        held = f". The files have {names}; `tractwise check --series` describes each"
+        return f"no forecast could be made: {'; '.join(unmatched_lines(series))}{names and held}"
     if rejects:
         first = rejects[0]
         return (

@@ -1,7 +1,6 @@
 """Every release of every macro series, and what was out at any moment."""
 
 import bisect
-import difflib
 import math
 from collections import defaultdict
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from ...models.forecasting.pool import PooledRegression
 from ..messages.macro import MacroValue
 from ..messages.periods import DAY, Period, end_of_month, parse_period, period_label
 from ..settings.forecast import MARKET, ForecastSettings
+from .names import nearest_name, with_each_series
 
 MONTH = 31 * DAY
 
@@ -112,11 +112,14 @@ class History:
 
 
 def _widened(period: Period, months: int) -> Period | None:
-    """The longer period that this month begins or ends, or that this day ends."""
-    if period.months >= months or period.months > 1:
+    """The longer period that this month begins or ends, or that this day ends.
+
+    Two dates of a half-yearly series are read as quarters, so those are widened too.
+    """
+    if period.months >= months or (period.months > 1 and months != 6):
         return None
     whole = parse_period(period_label(period.last_month // months, months))
-    begins = period.months == 1 and period.last_month % months == 0
+    begins = period.months > 0 and period.last_month % months == period.months - 1
     return whole if begins or period.end == whole.end else None
 
 
@@ -184,18 +187,14 @@ class MacroStore:
         for variable in self.settings.predictors.values():
             names |= {name.replace(MARKET, each) for name in variable.names() for each in markets}
         for target in self.settings.targets.values():
-            names |= target.names(self._series)
+            names |= with_each_series(target, self._series).names(self._series)
         return sorted(names)
 
     def unmatched(self) -> list[str]:
         return [name for name in self.names_in_use() if name not in self._series]
 
     def nearest(self, name: str) -> str | None:
-        """The series whose name is most like this one. One that contains it comes first."""
-        held, wanted = {each.casefold(): each for each in sorted(self._series)}, name.casefold()
-        candidates = [each for each in held if wanted in each] or held
-        near = difflib.get_close_matches(wanted, candidates, 1, cutoff=0)
-        return held[near[0]] if near else None
+        return nearest_name(name, self._series)
 
     def freshness(self, month: int) -> list[Freshness]:
         """Each series in use at that month's end. It is stale once two releases are overdue."""

@@ -1,5 +1,6 @@
 """Forecasts of plain series, which need no sales."""
 
+import logging
 import math
 from collections.abc import Iterator, Mapping
 
@@ -10,12 +11,16 @@ from ...models.forecasting.intervals import QUANTILES, probability_below, quanti
 from ...models.forecasting.record import nested, section
 from ...models.forecasting.series import GROWTH_MONTHS, WARM_UP, Panel, SeriesModel, Signs
 from ...models.forecasting.signs import VOLUME_YEARS, volume_signs
+from ..files.formats.rows import listing
 from ..messages.forecasts import Forecast
 from ..messages.periods import parse_period, period_label
-from ..settings.forecast import AREA, ForecastSettings, Variable
+from ..settings.forecast import AREA, ForecastSettings, Target, Variable
 from .explanation import explain
+from .names import with_each_series
 from .store import MONTH, MacroStore
 from .variables import Vintage
+
+log = logging.getLogger(__name__)
 
 # Part of the fingerprint: raise it when the meaning of the dumped arrays changes.
 STATE_FORMAT = "2"
@@ -34,10 +39,10 @@ class AreaTarget:
     """One area of one target, and the model that follows it."""
 
     def __init__(
-        self, settings: ForecastSettings, name: str, area: str, panel: Panel | None
+        self, settings: ForecastSettings, name: str, target: Target, area: str, panel: Panel | None
     ) -> None:
         self.settings, self.name, self.area = settings, name, area
-        self.target = target = settings.targets[name]
+        self.target = target
         self.value = target.terms(target.value, area)[0]
         self.predictors = [target.terms(term, area) for term in target.predictors.values()]
         self.volume = target.volume and target.volume.replace(AREA, area)
@@ -147,14 +152,20 @@ class TargetForecaster:
         return self._count_released(store, self._seen[0]) != self._seen[1]
 
     def _count_released(self, store: MacroStore, moment: float) -> int:
-        names = self.settings.targets[self.name].names(store.names())
+        series = store.names()
+        names = with_each_series(self.settings.targets[self.name], series).names(series)
         return sum(each.count_released(moment) for each in filter(None, map(store.history, names)))
 
     def step(self, store: MacroStore) -> list[Forecast]:
-        for name in self.settings.targets[self.name].area_names(store.names()):
+        given, series = self.settings.targets[self.name], store.names()
+        target = with_each_series(given, series)
+        if target != given and self.areas.keys().isdisjoint(target.areas):
+            note = "no series is called %r, so each of those that it covers is forecast: %s"
+            log.warning(note, given.value.series, listing(target.areas, 10))
+        for name in target.area_names(series):
             if name not in self.areas:
                 panel = self._panel if self.settings.pooling else _panel(self.settings, self.name)
-                area = self.areas[name] = AreaTarget(self.settings, self.name, name, panel)
+                area = self.areas[name] = AreaTarget(self.settings, self.name, target, name, panel)
                 if kept := section(area.key, self._kept):
                     area.model.restore(kept)
         self._kept, areas = {}, self.areas
