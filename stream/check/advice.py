@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
-from ..files.conventions import SUFFIXED
+from ..files.conventions import suffixed_number
 from ..files.formats.row_names import without_row_names
 from ..files.formats.rows import Row, Table, UnreadableFile, top_rows
-from ..files.formats.tables import open_table
 from ..files.headers import REQUIRED, Header, Matcher, loose
 from ..files.homes import HomesFile
 from ..files.preset import load_preset
@@ -53,8 +52,7 @@ def advise(
     """`sales` is a sample of those that the options give; None if they do not load the file."""
     preset = load_preset(options.preset)
     matcher = Matcher(options.columns, preset, options.areas is not None)
-    encoded = options.model_copy(update={"encoding": options.encoding or preset.encoding})
-    table = open_table(path, encoded, matcher.score)
+    table = matcher.open(path, options)
     top, advice = top_rows(table.rows()), Advice(options, features)
     if not options.preset and (presets := fitting_presets(top)):
         advice.presets, advice.options = presets, options.model_copy(update={"preset": presets[0]})
@@ -111,7 +109,7 @@ def _fill_fields(advice: Advice, matcher: Matcher, columns: list[Column], is_loa
             extract |= {name: ranked[0].extract} if ranked[0].extract else {}
             taken[name] = [c for c in free if c.name in header.listed(ranked[0].column)]
     for column in columns:
-        if column.says(OF_A_HOME) and column.share(lambda c: SUFFIXED.fullmatch(str(c))) > 0.5:
+        if column.says(OF_A_HOME) and suffixed_number(column.cells):
             is_given = any(loose(name) == loose(column.name) for name in extract)
             extract |= {} if is_given else {column.name: LEADING_NUMBER}
     advice.options = options.model_copy(update={"columns": chosen, "extract": extract})

@@ -10,7 +10,7 @@ from ...models.pricing.leaks import explained_share, made_from_price
 from ...models.sales import Homes, Sales
 from ..files.cells.dates import is_date
 from ..messages.months import month_of
-from ..messages.sales import Sale
+from ..messages.sales import DEED_ID, Sale
 
 OF_A_HOME = (
     r"sq\W?[fm]|sf\b|m2|feet|(floor|living|liv|lot|land|built).?area|acre|lot.?size|surface|bed"
@@ -40,7 +40,7 @@ def _as_columns(sales: Sequence[Sale], names: Sequence[str]) -> Sales:
 
 
 def _names(sales: Sequence[Sale]) -> list[str]:
-    return sorted({name for sale in sales for name in sale.features})
+    return sorted({name for sale in sales for name in sale.features} - {DEED_ID})
 
 
 def find_leaks(sales: Sequence[Sale], named: Collection[str]) -> dict[str, str]:
@@ -57,10 +57,10 @@ def suggest_features(sales: Sequence[Sale]) -> list[str]:
     groups = {
         name: group
         for at, name in enumerate(names)
-        if not _says(_UNFIT, name) and (group := _groups(columns.homes, at)) is not None
+        if not says(_UNFIT, name) and (group := _groups(columns.homes, at)) is not None
     }
     if len(sales) < _LEAST_SALES:
-        chosen = [name for name in groups if _says(OF_A_HOME, name)][:_MOST_FEATURES]
+        chosen = [name for name in groups if says(OF_A_HOME, name)][:_MOST_FEATURES]
     else:
         chosen = _select(columns, groups)
     leaks = find_leaks(sales, chosen)
@@ -71,7 +71,7 @@ def suggest_features(sales: Sequence[Sale]) -> list[str]:
     return chosen
 
 
-def _says(pattern: str, name: str) -> bool:
+def says(pattern: str, name: str) -> bool:
     return bool(re.search(pattern, name.replace("_", " "), re.I))
 
 

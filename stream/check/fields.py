@@ -14,7 +14,7 @@ from ..files.cells.dates import is_date, part_in_header
 from ..files.cells.numbers import NumberColumn, parse_number
 from ..files.cells.prices import without_garbled_sign
 from ..files.formats.rows import Cell, cell_text, is_missing
-from .features import OF_A_HOME
+from .features import OF_A_HOME, says
 
 _OF_THE_SALE = r"sale|sold|clos|transf|transact|deed|doc|settle|purchase|contract|vente|kauf"
 _OTHER_DAY = r"buil|list|updat|edit|creat|record|modif|insp|renov|remod|expir|extract"
@@ -42,7 +42,7 @@ class Column:
         self.distinct = len(set(self.filled))
 
     def says(self, pattern: str) -> bool:
-        return bool(re.search(pattern, self.name.replace("_", " "), re.I))
+        return says(pattern, self.name)
 
     def share(self, test: Callable[[Cell], object]) -> float:
         """Of all the cells, the empty ones too."""

@@ -23,7 +23,6 @@ from .conventions import Conventions, Survey
 from .derived import derive
 from .formats.row_names import without_row_names
 from .formats.rows import Cell, Row, Table, UnreadableFile, cell_text, is_missing, listing, top_rows
-from .formats.tables import open_table
 from .headers import Columns, Header, Matcher
 from .preset import load_preset
 
@@ -122,9 +121,7 @@ class UserTable:
         self.malformed[malformed] = True
 
     def _read(self, path: Path, most: int | None) -> list[int]:
-        encoding = self._options.encoding or self._preset.encoding
-        options = self._options.model_copy(update={"encoding": encoding})
-        table = open_table(path, options, self._matcher.score)
+        table = self._matcher.open(path, self._options)
         self.name, self._separator = printable(table.name), table.separator
         self.warnings += table.warnings
         header = self._matcher.find_header(self.name, top_rows(table.rows()))

@@ -14,14 +14,17 @@ from .cells.numbers import NumberColumn, parse_number
 from .cells.prices import scale_in_header, without_garbled_sign
 from .cells.values import read_coordinate, read_number_feature, read_text_feature
 from .cells.votes import verdict
-from .formats.rows import Cell
+from .formats.rows import Cell, cell_text, is_missing
 from .headers import Columns
 from .preset import Preset
 
 _CHUNK_ROWS = 1_000
+_FIRST_ROWS = 200  # Warnings that need each cell read go by these.
+# Prices that are all in this range are more likely thousands than homes.
+_LIKE_THOUSANDS = 10, 10_000
 _MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
 MOST_DEGREES = {"latitude": 90, "longitude": 180}
-SUFFIXED = re.compile(r"[\d,.]{3,}\s?[/a-zA-Z(*+]\D{0,12}2?")
+_SUFFIXED = re.compile(r"[\d,.]{2,}\s?[/a-zA-Z(*+]\D{0,12}2?")
 
 
 @dataclass
@@ -59,7 +62,7 @@ class Survey:
         self._first: list[Sequence[Cell]] = []
         while chunk := list(islice(rows, _CHUNK_ROWS)):
             cells = list(zip(*chunk, strict=True))
-            self._first = self._first or [own[:50] for own in cells]
+            self._first = self._first or [own[:_FIRST_ROWS] for own in cells]
             for name, column in (self._dates | self._numbers).items():
                 own = cells[self._index[name]]
                 column.observe(map(without_garbled_sign, own) if name == "price" else own)
@@ -118,12 +121,14 @@ class Survey:
                 decided.notes[name] = _describe(column, mark)
             elif not self._numbers[name].is_empty:
                 decided.readers[name], decided.notes[name] = read_text_feature, "text"
-                filled = [str(cell) for cell in self._first[self._index[name]] if cell]
-                if 2 * len(suffixed := list(filter(SUFFIXED.fullmatch, filled))) > len(filled):
-                    decided.suffixed[name] = suffixed[0]
             else:
                 decided.notes[name] = "empty"
                 decided.empty.add(name)
+            if self._numbers[name].others and (cell := suffixed_number(self._first_cells(name))):
+                decided.suffixed[name] = cell
+
+    def _first_cells(self, name: str) -> Sequence[Cell]:
+        return self._first[self._index[name]] if self._first else ()
 
     def _decide_scale(self, given: float | None, decided: Conventions) -> None:
         if "price" not in self._index:
@@ -136,6 +141,18 @@ class Survey:
                 f"prices are multiplied by {scale:,}, as the header {self._name('price')!r} "
                 "says; if wrong, use --price-scale"
             )
+        elif not given:
+            least, most = _LIKE_THOUSANDS
+            prices = {
+                p
+                for p in _readable(decided.readers["price"], self._first_cells("price"))
+                if p > least
+            }
+            if len(prices) > 2 and max(prices) < most:
+                decided.warnings.append(
+                    f"the first prices are all under {most:,}. If they are in thousands, use "
+                    "--price-scale 1000; if not, --price-scale 1 ends this warning"
+                )
 
     def _decide_coordinates(self, decided: Conventions) -> None:
         for name, count in self._off_globe.items():
@@ -152,14 +169,24 @@ def _read_price(decimal: DecimalMark, cell: Cell) -> float:
     return parse_number(without_garbled_sign(cell), decimal)
 
 
-def _count_beyond(limit: float, cells: Sequence[Cell]) -> int:
-    count = 0
+def _readable(read: Callable[[Cell], float], cells: Sequence[Cell]) -> Iterator[float]:
     for cell in filter(None, cells):
         try:
-            count += abs(read_coordinate(cell)) > limit
+            yield read(cell)
         except ValueError:
             continue
-    return count
+
+
+def _count_beyond(limit: float, cells: Sequence[Cell]) -> int:
+    return sum(abs(degrees) > limit for degrees in _readable(read_coordinate, cells))
+
+
+def suffixed_number(cells: Sequence[Cell]) -> str:
+    """A cell such as 1500/A, if most cells are numbers with or without a suffix; else empty."""
+    filled = [cell_text(cell) for cell in cells if not is_missing(cell)]
+    suffixed = list(filter(_SUFFIXED.fullmatch, filled))
+    plain = sum(bool(re.fullmatch(r"[\d,.]+", text)) for text in filled)
+    return suffixed[0] if suffixed and 2 * (len(suffixed) + plain) > len(filled) else ""
 
 
 def _describe(column: NumberColumn, mark: DecimalMark) -> str:

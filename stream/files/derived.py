@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from .cells.dates import is_date, join_date
+from .cells.dates import ORDER_NAMES, is_date, join_date, part_in_header
 from .formats.rows import Cell, UnreadableFile, cell_text, is_missing, listing
 from .headers import Columns, Header, loose
 
@@ -36,12 +36,22 @@ def derive(
             is_joined = len(at) > 1 and group is fields and ours not in ID_FIELDS
             if not (at and (is_joined or ours in patterns or ours in upper)):
                 continue
+            is_dated = ours in ("date", "recorded_at")
+            at = _in_readable_order(at, names) if is_dated else at
             theirs = [names[index] for index in at]
-            join = partial(_join_date, theirs) if ours in ("date", "recorded_at") else _hyphenate
+            join = partial(_join_date, theirs) if is_dated else _hyphenate
             group[ours] = [len(names) + len(added)]
             added.append(" + ".join(theirs))
             recipes.append(partial(_made, at, pad, join, patterns.get(ours), ours in upper))
     return Columns(Header([*names, *added]), fields, features), recipes
+
+
+def _in_readable_order(at: list[int], names: Sequence[str]) -> list[int]:
+    """Year+Day+Month would be read as year, month and day, so it is put in that order."""
+    parts = [part_in_header(names[index]) for index in at[:3]]
+    if sorted(parts) != sorted("ymd") or "".join(parts) in ORDER_NAMES:
+        return at
+    return [at[parts.index(part)] for part in "ymd"] + at[3:]
 
 
 def _meant(source: str, columns: Columns, name: str) -> list[str]:

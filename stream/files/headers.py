@@ -4,10 +4,13 @@ import re
 import unicodedata
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..messages.limits import MAX_ID_CHARS, MAX_TITLE_ROWS
+from ..settings.files import ReadOptions
 from .cells.prices import without_scale
-from .formats.rows import Cell, Row, UnreadableFile, cell_text, listing
+from .formats.rows import Cell, Row, Table, UnreadableFile, cell_text, listing
+from .formats.tables import open_table
 from .preset import Preset
 
 REQUIRED = ("date", "price", "tract")
@@ -117,6 +120,11 @@ class Matcher:
         self._given = {by_loose_name.get(loose(ours), ours): name for ours, name in given.items()}
         self._preset, self._has_areas = preset, has_areas
         self._theirs = preset.columns | self._given
+
+    def open(self, path: Path | str, options: ReadOptions) -> Table:
+        """The sheet and the separator are those that give the best header."""
+        encoding = options.encoding or self._preset.encoding
+        return open_table(path, options.model_copy(update={"encoding": encoding}), self.score)
 
     def names_of(self, header: Header, ours: str) -> list[str]:
         return header.listed(self._theirs.get(ours, []))

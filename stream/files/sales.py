@@ -17,7 +17,6 @@ from .derived import derive
 from .events import RowReader, RowRules, Twins, changed
 from .formats.row_names import without_row_names
 from .formats.rows import Cell, Row, UnreadableFile, cell_text, top_rows
-from .formats.tables import open_table
 from .headers import Header, Matcher
 from .homes import HomesFile
 from .preset import Preset, load_preset
@@ -80,8 +79,7 @@ class SalesFile:
         self._options, self._features = options, features
         preset, areas = load_preset(options.preset), _areas(options)
         matcher = Matcher(options.columns, preset, areas is not None, unsold)
-        encoding = options.encoding or preset.encoding
-        table = open_table(path, options.model_copy(update={"encoding": encoding}), matcher.score)
+        table = matcher.open(path, options)
         self.source = printable(table.name)
         self.header = matcher.find_header(self.source, top_rows(table.rows()))
         self.table, self._width = without_row_names(table, self.header), len(self.header.cells)
@@ -120,7 +118,7 @@ class SalesFile:
         self.conventions = survey.decide(options, preset, separator)
         self.warnings += self.conventions.warnings
         self.warnings += [
-            f"the feature {name!r} is read as text, for cells such as {cell!r}. "
+            f"the feature {name!r} has cells such as {cell!r}, which are read as text. "
             f"To read the numbers in front, use --extract '{name}={LEADING_NUMBER}'"
             for name, cell in self.conventions.suffixed.items()
             if name in self._features

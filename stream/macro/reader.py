@@ -90,6 +90,8 @@ class MacroFile:
             first = cell_text(row.cells[0]).lower().rstrip(":") if row.cells else ""
             if first == "transform" and "key" not in self.layout.fields:
                 self._codes = row
+            elif first == "factors" and self.layout.names[0] == "sasdate":
+                continue  # FRED-QD says here which series its authors used.
             elif row.problem or not all(map(is_missing, row.cells)):
                 yield row
 

@@ -21,7 +21,9 @@ class MacroValue(BaseModel):
 
     schema_version: Literal[1] = 1
     series: Id
-    period: PeriodLabel = Field(description="`2014`, `2014Q1`, `2014-03` or `2014-03-27`.")
+    period: PeriodLabel = Field(
+        description="`2014`, `2014H1`, `2014Q1`, `2014-03` or `2014-03-27`."
+    )
     value: float = Field(ge=-LARGEST, le=LARGEST)
     released_at: Moment | None = Field(
         default=None, description="When it came out; unset, the period's end plus a set lag."

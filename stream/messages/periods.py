@@ -1,4 +1,4 @@
-"""The period that a macro value describes: `2014`, `2014Q1`, `2014-03` or `2014-03-27`."""
+"""The period that a macro value describes: `2014`, `2014H1`, `2014Q1`, `2014-03` or a day."""
 
 import calendar
 import datetime as dt
@@ -12,6 +12,7 @@ DAY = 86_400.0
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 _QUARTER = re.compile(r"(\d{4})[-:/ ]?Q([1-4])", re.ASCII)
 _QUARTER_FIRST = re.compile(r"Q([1-4])[-/ ]?(\d{4})", re.ASCII)
+_HALF = re.compile(r"(\d{4})[-:/ ]?[HS]([12])", re.ASCII)
 _MONTH = re.compile(r"(\d{4})(?:[-/]|[-: ]?M)(0?[1-9]|1[0-2])", re.ASCII)
 YEARS = range(1600, 2400)
 
@@ -19,7 +20,7 @@ YEARS = range(1600, 2400)
 class Period(NamedTuple):
     label: str
     last_month: int
-    months: int  # 12, 3 or 1; 0 for a day, which also stands for the week that it ends
+    months: int  # 12, 6, 3 or 1; 0 for a day, which also stands for the week that it ends
     end: float  # the midnight that ends it, in seconds since 1970 (UTC)
 
 
@@ -33,6 +34,8 @@ def period_label(index: int, months: int) -> str:
     """The label of the period that starts in month `index × months`."""
     if months == 12:
         return f"{index:04d}"
+    if months == 6:
+        return f"{index // 2:04d}H{index % 2 + 1}"
     return f"{index // 4:04d}Q{index % 4 + 1}" if months == 3 else month_label(index)
 
 
@@ -43,6 +46,8 @@ def parse_period(text: str) -> Period:
         return _whole(4 * int(match[1]) + int(match[2]) - 1, 3)
     if match := _QUARTER_FIRST.fullmatch(text):
         return _whole(4 * int(match[2]) + int(match[1]) - 1, 3)
+    if match := _HALF.fullmatch(text):
+        return _whole(2 * int(match[1]) + int(match[2]) - 1, 6)
     if match := _MONTH.fullmatch(text):
         return _whole(12 * int(match[1]) + int(match[2]) - 1, 1)
     if re.fullmatch(r"\d{4}", text, re.ASCII):

@@ -6,7 +6,9 @@ from functools import lru_cache
 
 from ..formats.rows import Cell, cell_text
 
-_ROC = re.compile(r"(\d{2,3})(?:(\d\d)(\d\d)|[-/.年](\d\d?)[-/.月](\d\d?)日?)", re.ASCII)
+_ROC = re.compile(
+    r"(?:民國)?(\d{2,3})(?:(\d\d)(\d\d)(?:\.0)?|[-/.年](\d\d?)[-/.月](\d\d?)日?)", re.ASCII
+)
 _ROC_YEAR_ZERO = 1911
 _QUARTER_WORD = r"(?:quarter|quartal|qtr|trimestre|trim|q|t)\.?"
 _QUARTER = (
@@ -15,6 +17,7 @@ _QUARTER = (
 )
 _QUARTERS = [
     re.compile(rf"(?P<year>\d{{4}})\W*{_QUARTER}", re.I),
+    re.compile(r"(?P<year>\d{4})年第(?P<after>[1-4１-４])(?P<before>)(?:四半期|季度?)"),
     re.compile(rf"{_QUARTER}\W*(?:of )?(?P<year>\d{{4}}|\d\d)", re.I),
 ]
 

@@ -35,7 +35,10 @@ _TIME = re.compile(
 # Java and C put the year after the time, and JavaScript a remark: Wed May 21 00:00:00 EDT 2008.
 _YEAR_LAST = re.compile(r"( \d\d?:\d\d:\d\d(?: \S+)?)( \d{4})$")
 # A zone's abbreviation does not fix its offset, so the time stays that of the wall clock.
-_ZONE_NAME = re.compile(r" \([a-z ]+\)$|(?<=[\dm]) (?!gmt)[a-z]{1,4}t$|(?:gmt|utc)(?=[-+]\d)")
+_ZONE_NAME = re.compile(
+    r" \([a-z ]+\)$|\[[\w/+-]+\]$|(?<=[\dm]) (?!gmt|utc|[ap]m$)[a-z]{2,5}$|(?:gmt|utc)(?=[-+]\d)"
+)
+_DOTTED_TIME = re.compile(r"(?<=\d )(\d\d)\.(\d\d)\.(\d\d(?:\.\d+)? [ap]m)")  # Oracle's
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b")
 _TOKEN = re.compile(r"[0-9]+|[a-z]+")
 _SERIAL = re.compile(r"[0-9]{5}([.,][0-9]+)?")
@@ -46,9 +49,9 @@ _ORDER_IN_HEADER: dict[DateOrder, str] = {
 }
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _PART_IN_HEADER = {
-    "y": r"year|yr|yyyy|jahr|ann[eé]e|a[nñ]n?o",
-    "m": r"month|mo\b|^mo|mnth|mth|mm|monat|mois|mes",
-    "d": r"day|dd|tag|jour|d[ií]a",
+    "y": r"^y$|year|yr|yyyy|jahr|ann[eé]e|a[nñ]n?o",
+    "m": r"^m$|month|mo\b|^mo|mnth|mth|mm|monat|mois|mes",
+    "d": r"^d$|day|dd|tag|jour|d[ií]a",
 }
 _LONGEST = 80
 
@@ -104,11 +107,11 @@ def _moment(text: str, order: DateOrder) -> dt.datetime:
         return _EXCEL_EPOCH + dt.timedelta(seconds=seconds)
     if re.fullmatch(r"1\d{12}|[3-9]\d{8}000", text):  # Milliseconds, from pandas and ArcGIS.
         return dt.datetime(1970, 1, 1) + dt.timedelta(milliseconds=int(text))
-    if re.fullmatch(r"\d{8}T\d{6}Z?", text):
-        return dt.datetime.fromisoformat(text)
+    if compact := re.fullmatch(r"((?:19|20)\d{6})T?(\d{6}Z?)", text):
+        return dt.datetime.fromisoformat("T".join(compact.groups()))
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).lower()
     text = re.sub("[\u2010-\u2015\u2212]", "-", re.sub(r"(?<=\d{4})m(?=\d\d?$)", "-", text))
-    if ":" in text:
+    if ":" in (text := _DOTTED_TIME.sub(r"\1:\2:\3", text)):
         text = _ZONE_NAME.sub("", _YEAR_LAST.sub(r"\2\1", text))
     time = _TIME.search(text)
     if not time:

@@ -6,14 +6,17 @@ from ..formats.rows import Cell
 
 _MONEY = r"(?:[$£€¥]|usd|eur|gbp)"
 _UNITS = {
+    10**7: r"crores?",
     10**6: rf"millions?|mio|mln|mn|m|{_MONEY}mm|1?[,.' ]?000[,.' ]?000s?|百万[円元]?",
+    10**5: r"lakhs?|lacs?",
     10**4: r"1[0][,.' ]?000s?|[万萬][円元]?|만원",
     10**3: r"thousands?|tausend|tsd|milliers|miles de|k|teur|t€|tkr|1?['’, .]?000['’]?s?|千[円元]?",
 }
 # The unit stands at the end of the header or in brackets, alone or with a currency.
 _SCALES = {
     scale: re.compile(
-        rf"(?:[\s_,(\[]+|(?=[$£€¥]))(?:(?:in|en)[\s_])?(?:[x×*] ?)?{_MONEY}?[\s_]?(?:{units})\.?"
+        rf"(?:(?<!per)[\s_,(\[]+|(?=[$£€¥])|(?<=[a-z])(?=000|(?-i:(?<=[a-z])[KT])))"
+        rf"(?:(?:in|en)[\s_])?(?:[x×*] ?)?{_MONEY}?[\s_]?(?:{units})\.?"
         rf"(?:[\s_]?(?:of |d')?(?:{_MONEY}|dollars|euros?|pounds))?\s*(?:[)\]]|$)",
         re.I,
     )
@@ -22,7 +25,7 @@ _SCALES = {
 # A sign that went through the wrong code page is a few odd characters. After the digits only the
 # usual wrecks are known, since a sign there may multiply, as 万 does.
 _GARBLED = re.compile(
-    r"^(?:\?|[^\x00-\x7f−–≈≤≥±約约０-９]){1,3}(?= ?\d)|(?<=\d)\s?(?:â‚¬|[?\x80\ufffdﾀ]+)$"
+    r"^(?:\?|[^\x00-\x7f−–≈≤≥±約约０-９]){1,3}(?= ?\d)|(?<=\d)\s?(?:â‚¬|Â[€£\x80]|[?\x80\ufffdﾀ]+)$"
 )
 
 

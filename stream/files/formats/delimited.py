@@ -17,8 +17,10 @@ from ...messages.limits import (
 from .packing import Content
 from .rows import TOO_LONG, TOO_WIDE, Cell, HeaderScore, Row, UnreadableFile, best_score
 
-SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.I)
+# Spaces separate cells only under a header such as R's write.table gives.
+_SPACED_HEADER = re.compile(r'"[^"]+"( "[^"]+")+\s*')
 _UNDECODED = re.compile("[\ud800-\udfff]")
 _UNCLOSED = "a quote opens in this row and never closes; close or remove it"
 
@@ -54,7 +56,8 @@ def line_problem(line: str) -> str:
 
 def _split(text: str, separator: str, strict: bool) -> list[str] | None:
     """The cells of one row; None while a quote is open."""
-    reader = csv.reader([text, ""], delimiter=separator, skipinitialspace=True, strict=strict)
+    skips = separator != " "
+    reader = csv.reader([text, ""], delimiter=separator, skipinitialspace=skips, strict=strict)
     try:
         cells = next(reader)
     except csv.Error:
@@ -118,6 +121,8 @@ def detect_separator(lines: Iterable[Line], score: HeaderScore | None) -> str:
     top = list(islice((line for line in lines if line[1].strip()), 2 * MAX_TITLE_ROWS))
     if top and (declared := _DECLARED.fullmatch(top[0][1])) and declared[1] not in '" \n':
         return declared[1]
+    if top and _SPACED_HEADER.fullmatch(top[0][1]):
+        return " "
 
     def merit(separator: str) -> tuple[int, int, int]:
         rows = list(delimited_rows(top, separator))
@@ -125,4 +130,4 @@ def detect_separator(lines: Iterable[Line], score: HeaderScore | None) -> str:
         width, count = widths.most_common(1)[0] if widths else (0, 0)
         return best_score(rows, score), count + widths.total(), width
 
-    return max(SEPARATORS, key=merit)
+    return max((each for each in SEPARATORS if each != " "), key=merit)

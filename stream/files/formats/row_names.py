@@ -16,7 +16,7 @@ def without_row_names(table: Table, header: Row) -> Table:
     if (
         {len(cells) for cells in rows} != {len(header.cells) + 1}
         or not any(cells[-1] for cells in rows)
-        or len({cells[0] for cells in rows if cells[0].isdigit()}) < len(rows)
+        or len({cells[0] for cells in rows if _is_row_name(cells[0])}) < len(rows)
         or (table.separator == "," and all(map(_has_split_number, rows)))
     ):
         return table
@@ -26,6 +26,11 @@ def without_row_names(table: Table, header: Row) -> Table:
         return row._replace(cells=row.cells[1:]) if is_named else row
 
     return replace(table, rows=lambda: map(shifted, table.rows()))
+
+
+def _is_row_name(text: str) -> bool:
+    """A number, perhaps with a suffix for a repeat, or a word: no date and no amount."""
+    return bool(re.fullmatch(r"\d+(\.\d)?|[^\W\d][\w.]*", text))
 
 
 def _has_split_number(cells: list[str]) -> bool:

@@ -7,13 +7,18 @@ from ...files.cells.numbers import NumberColumn, parse_number
 from ...files.formats.rows import Cell, Row, Table, UnreadableFile, cell_text, is_missing, listing
 from ...messages.sales import BadInput
 from ...settings.files import DecimalMark
-from .headers import cell_at, holds_periods, repeated
+from .headers import FLAGS, cell_at, holds_periods, known_columns, repeated
 from .keys import complete_key, is_code, is_remark, key_part
 from .layouts import Layout, ValueColumn
 from .periods import join_period
 
 # How statistical offices say that there is no value, beside the ways of `is_missing`.
 _NO_VALUE = re.compile(r"\.{2,3}|…|:( ?[a-z@]+)?|\[?x\]?|nd|#na|\(na\)", re.I)
+_PERCENT = re.compile(r"(?<=\d)\s?%$")
+# The header of a day on which a period begins or ends.
+_BOUND = re.compile(r"period|begin|start|\bend|_end", re.I)
+# By the first letter of a frequency: half-yearly, semi-annual or quarterly.
+_UNITS = {"H": "H", "S": "H", "Q": "Q"}
 
 
 class SeriesColumns:
@@ -51,14 +56,16 @@ class SeriesColumns:
             return cell
         if is_missing(cell) or _NO_VALUE.fullmatch(cell):
             return ""
-        return re.sub(r" [a-z]+$" if self._layout.is_flagged else r"(?<=\d)\s?%$", "", cell)
+        return (FLAGS if self._layout.is_flagged else _PERCENT).sub("", cell)
 
     def _unit_of_parts(self, rows: list[Row]) -> str:
-        """What the numbers in the column beside the year count: Q, W, or else months."""
+        """What the numbers in the column beside the year count: H, Q, W, or else months."""
         columns = self._layout.fields.get("period", [])
         name = self._names[columns[1]].lower() if len(columns) == 2 else "month"
         if "week" in name:
             return "W"
+        if name.startswith(("half", "sem")):
+            return "H"
         parts = {cell_text(cell_at(row, columns[1])) for row in rows} if name == "period" else ()
         return "Q" if name.startswith(("q", "trim")) or parts == set("1234") else ""
 
@@ -67,7 +74,7 @@ class SeriesColumns:
         if len(parts) < 2:
             return "".join(parts).partition(": ")[0]
         frequency = cell_text(cell_at(row, self._layout.one("frequency"))).upper()
-        return join_period(parts, "Q" if frequency.startswith("Q") else self._unit)
+        return join_period(parts, _UNITS.get(frequency[:1], self._unit))
 
     def _period(self, own: str, column: ValueColumn) -> str:
         return (
@@ -169,6 +176,11 @@ class SeriesColumns:
                     )
             elif column.numbers and not column.is_numeric and not is_remark(name):
                 self.warnings.append(f"the column {name!r:.60} is mostly text, and is not read")
+            elif self._may_date_releases(rows, at):
+                self.warnings.append(
+                    f"the column {name!r:.60} has dates, and is not read. If they tell when each "
+                    "value came out, name it with --series-column released_at=NAME"
+                )
             elif not (column.is_numeric or is_remark(name)):
                 kinds = {tuple(cell_at(row, each) for each in (*self.key, at)) for row in rows}
                 if keys < len(kinds) <= len(rows) / 2:
@@ -176,6 +188,14 @@ class SeriesColumns:
                         f"rows that differ in {name!r:.60} are read as one series; to part them, "
                         "use --series-column key=NAME"
                     )
+
+    def _may_date_releases(self, rows: list[Row], at: int) -> bool:
+        """Left unread, it would let a late value pass for known a fixed lag after its period."""
+        name = self._names[at]
+        is_other = is_remark(name) or known_columns([name]) or _BOUND.search(name)
+        if is_other or "released_at" in self._layout.fields:
+            return False
+        return holds_periods(rows[:100], at) and len({cell_at(row, at) for row in rows}) > 1
 
 
 def _number_columns(layout: Layout) -> dict[int, NumberColumn]:

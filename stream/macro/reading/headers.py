@@ -21,7 +21,7 @@ from .periods import dated_columns, is_period
 # For each field, the headers that mean it, best first.
 _SYNONYMS = {
     "period": "period timeperiod observationdate periodstartdate date sasdate refdate quarter qtr "
-    "month week time",
+    "month week time half halfyear semester",
     "year": "year yr",
     "day": "day",
     "key": "series seriesid seriesname seriescode variable indicator",
@@ -34,6 +34,7 @@ _SYNONYMS = {
     "ignored": "schemaversion realtimeend realtimeenddate validto",
 }
 _LABELLED = re.compile(r"(TIME_PERIOD|OBS_VALUE|FREQ|freq):.*")  # SDMX, with `labels=both`
+FLAGS = re.compile(r" [a-z]+$")  # Eurostat's TSV has `101.5 p` for a provisional value.
 Given = Mapping[str, str | list[str]]
 
 
@@ -126,7 +127,8 @@ def _dates_across(top: list[Row]) -> int | None:
         dated = dated_columns(row.cells)
         if dated and dated[0] and _filled(row) > widest and not holds_periods(top[at + 1 :], 0):
             below = NumberColumn()
-            below.observe(cell_at(each, column) for each in top[at + 1 :] for column in dated)
+            cells = (cell_at(each, column) for each in top[at + 1 :] for column in dated)
+            below.observe(FLAGS.sub("", cell_text(cell)) for cell in cells)
             # Against a row of values that could be years, or of an interval's two dates.
             if below.numbers and len(dated) >= (_filled(row) - dated[0]) / 2:
                 found = at
@@ -161,8 +163,9 @@ def column_names(top: list[Row], at: int) -> list[str]:
     def joined(rows: list[list[str]]) -> list[str]:
         return [" ".join(" ".join(parts).split()) for parts in zip(*rows, own, strict=True)]
 
-    if not repeated(own):
-        return [name or whole for name, whole in zip(own, joined(upper), strict=True)]
+    completed = [name or whole for name, whole in zip(own, joined(upper), strict=True)]
+    if not repeated(completed):
+        return completed
     # The name of a group of columns stands over the first of them only.
     grouped = [list(accumulate(row, lambda last, cell: cell or last)) for row in upper]
     return joined(grouped) if repeated(joined(upper)) else joined(upper)

@@ -37,9 +37,8 @@ def complete_key(
     chosen: list[int] = []
     repeats = Counter(identities)
     parted = len(repeats)
-    if parted < len(rows) and len(rows) > 2 * max(
-        repeats.values()
-    ):  # A row's own id names no series.
+    # A row's own id names no series.
+    if parted < len(rows) and len(rows) > 2 * max(repeats.values()):
         candidates = [at for at in candidates if len({cell_at(r, at) for r in rows}) < len(rows)]
     while parted < len(rows):
         trials = {

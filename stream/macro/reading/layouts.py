@@ -156,14 +156,14 @@ def _vintages(layout: Layout, below: list[Row]) -> None:
 
 
 def _months_across(layout: Layout, below: list[Row]) -> None:
-    """A row for each year, with a column for each of its months or quarters."""
+    """A row for each year, with a column for each of its months, quarters or halves."""
     period = layout.fields.get("period", [])
     if layout.values or len(period) != 1 or part_in_header(layout.names[period[0]]) != "y":
         return
     names = {at: layout.names[at] for at in layout.others if not layout.names[at].isdigit()}
     parts = {at: name for at, name in names.items() if is_period(join_period(["2000", name], ""))}
     parts = {at: name for at, name in parts.items() if not is_period(name)}
-    if len(parts) in (4, 12):
+    if len(parts) in (2, 4, 12):
         layout.kind = "a row for each year, with its parts across the top"
         layout.values = [ValueColumn(at, period=name) for at, name in parts.items()]
         layout.fields["ignored"] = [at for at in layout.others if at > max(parts)]

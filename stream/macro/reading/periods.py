@@ -12,23 +12,31 @@ from ...files.formats.rows import Cell, cell_text
 from ...messages.periods import Period, end_of_month, parse_period, period_label
 from ...settings.files import DateOrder, ReadOptions
 
-FREQUENCIES = {12: "yearly", 3: "quarterly", 1: "monthly", 0: "daily"}
+FREQUENCIES = {12: "yearly", 6: "half-yearly", 3: "quarterly", 1: "monthly", 0: "daily"}
 _WEEK = re.compile(r"(\d{4})-?W(\d\d?)", re.I)
+_HALF_WORD = r"(?:half(?:.?year)?|halbjahr|hj|sem(?:ester|estre)?|h|s)\.?"
+_HALF = rf"(?:{_HALF_WORD}\W*0?(?P<after>[12])|(?P<before>[12])(?:st|nd|er|e|º)?\W*{_HALF_WORD})"
+_HALVES = [
+    re.compile(rf"(?P<year>\d{{4}})\W*{_HALF}", re.I),
+    re.compile(rf"{_HALF}\W*(?:of )?(?P<year>\d{{4}})", re.I),
+]
 _SERIAL = re.compile(r"[0-9]{5}")
-_GAPS = {7, *range(28, 32), *range(90, 93), 365, 366}
-_PART_OF_YEAR = re.compile(r"[QMW]?\d\d?(\.0)?|[^\W\d]{3,10}\.?", re.I)
+_GAPS = {7, *range(28, 32), *range(90, 93), *range(181, 185), 365, 366}
+_PART_OF_YEAR = re.compile(r"(?:[HSQMW]|half ?)?\d\d?(\.0)?|[^\W\d]{3,10}\.?", re.I)
 # A series with fewer dates than this is spaced as the file's dates are.
 _LEAST_OWN_DATES = 3
 
 
 def _stated(text: str) -> str | None:
-    """The label of a year, quarter, month or week that says which it is."""
+    """The label of a year, half-year, quarter, month or week that says which it is."""
     with suppress(ValueError):
         if week := _WEEK.fullmatch(text):
             return dt.date.fromisocalendar(int(week[1]), int(week[2]), 7).isoformat()
         if quarter := quarter_in(text):
             text = f"{quarter[0]}Q{quarter[1]}"
-        period = parse_period(text.removesuffix(".0"))
+        elif half := _HALVES[0].fullmatch(text) or _HALVES[1].fullmatch(text):
+            text = f"{half['year']}H{half['after'] or half['before']}"
+        period = parse_period(re.sub(r"(\.0|-A1)$", "", text))  # SDMX has 2020-A1 for a year.
         return period.label if period.months else None
     return None
 
@@ -48,7 +56,7 @@ def dated_columns(cells: Sequence[Cell]) -> list[int]:
 
 
 def join_period(parts: Sequence[str], unit: str) -> str:
-    """A year with its month and day, or with the `unit` (Q, W or none) that a number counts."""
+    """A year with its month and day, or with the `unit` (H, Q, W or none) that a number counts."""
     year, part, *day = (each.removesuffix(".0") for each in parts)
     if not (year and _PART_OF_YEAR.fullmatch(part)):
         return part or f"{year}-?"
@@ -108,7 +116,9 @@ def _spacing(days: Collection[Period]) -> int:
     if not (firsts or (len(days) > 1 and all(d.end == end_of_month(d.last_month) for d in days))):
         return 0
     months = {day.last_month for day in days}
-    lengths = (12, 3, 1) if len(months) > 1 else (1,)
+    # Two dates half a year apart are as likely to revise two quarters.
+    are_halves = len(months) > 2 and all(month % 6 in (0, 5) for month in months)
+    lengths = (12, 6, 3, 1) if are_halves else (12, 3, 1) if len(months) > 1 else (1,)
     return next(length for length in lengths if len({month % length for month in months}) <= 1)
 
 

@@ -22,6 +22,13 @@ def dated(*days):
     [
         ("Fri Jul 04 00:00:00 CEST 2014", None, "2014-07-04"),
         ("Fri Jul 04 2014 23:30:00 GMT-0700 (Pacific Daylight Time)", None, "2014-07-04"),
+        ("Fri Jul 04 00:00:00 MSK 2014", None, "2014-07-04"),
+        ("2014-07-04T00:30+02:00[Europe/Oslo]", None, "2014-07-04"),
+        ("04-JUL-14 11.59.00.000000 PM", None, "2014-07-04"),
+        ("20140704235900", None, "2014-07-04"),
+        ("民國103年7月4日", "roc", "2014-07-04"),
+        ("1030704.0", "roc", "2014-07-04"),
+        ("2014年第３四半期", "quarter", "2014-08-15"),
         ("July-4-2014", None, "2014-07-04"),
         ("07/24/58", None, "1958-07-24"),
         ("1030704", "roc", "2014-07-04"),
@@ -45,7 +52,9 @@ def test_a_format_with_day_and_month_swapped_refuses_the_file(read):
         read(dated(*(f"{day:02d}/03/2014" for day in range(1, 29))), date_format="%m/%d/%Y")
 
 
-@pytest.mark.parametrize("names", ["Yr+Mth+Day", ["Day", "Mth", "Yr"], "Mth+Day+Yr"])
+@pytest.mark.parametrize(
+    "names", ["Yr+Mth+Day", ["Day", "Mth", "Yr"], "Mth+Day+Yr", "Yr+Day+Mth", "Mth+Yr+Day"]
+)
 def test_a_date_is_made_from_several_columns_in_any_order(read, names):
     items = read("Day,Mth,Yr,price,tract\n4,7,2014,90000,A\n", columns={"date": names})
     assert column(items, "date") == [dt.date(2014, 7, 4)]
@@ -56,6 +65,9 @@ def test_a_date_is_made_from_several_columns_in_any_order(read, names):
     [
         ("Price in thousands", None, 385_500),
         ("Sale price (£m)", None, 385_500_000),
+        ("SalePriceK", None, 385_500),
+        ("Price (lakhs)", None, 38_550_000),
+        ("Price (per m)", None, 385.5),
         ("price", 10_000, 3_855_000),
         ("Price ($000)", 1, 385.5),
     ],
@@ -63,6 +75,15 @@ def test_a_date_is_made_from_several_columns_in_any_order(read, names):
 def test_prices_are_scaled_by_the_option_or_else_the_header(read, header, scale, price):
     items = read(f"date,{header},tract\n2014-07-04,385.5,A\n", price_scale=scale)
     assert column(items, "price") == [price]
+
+
+@pytest.mark.parametrize(
+    ("top", "scale", "warns"), [(2400, None, 1), (2400, 1, 0), (24e3, None, 0)]
+)
+def test_prices_that_look_like_thousands_get_a_warning(read, caplog, top, scale, warns):
+    rows = "".join(f"2014-07-04,{price},A\n" for price in (0, 385, 1100, top))
+    read("date,price,tract\n" + rows, price_scale=scale)
+    assert caplog.text.count("--price-scale 1000") == warns
 
 
 def test_a_scaled_sale_corrects_the_one_that_was_stored_unscaled(read):
@@ -120,9 +141,21 @@ def test_projected_coordinates_cost_no_sale(read, caplog):
     assert "not degrees" in caplog.text
 
 
-def test_the_row_names_of_r_are_passed_over(read):
-    items = read('"date";"price";"tract"\n"8";"2014-07-04";90000;"A"\n"9";"2014-07-05";95000;"B"\n')
-    assert column(items, "tract") == ["A", "B"]
+@pytest.mark.parametrize("separator", "; \t")
+@pytest.mark.parametrize("names", [("8", "9"), ("8", "8.1"), ("lot_a", "lot_b")])
+def test_the_row_names_of_r_are_passed_over(read, separator, names):
+    text = '"date";"price";"tract"\n"{}";"2014-07-04";90000;"Old Town"\n"{}";2014-07-05;95000;"B"\n'
+    items = read(text.format(*names).replace(";", separator))
+    assert column(items, "tract") == ["Old Town", "B"]
+
+
+@pytest.mark.parametrize("cells", [("85 m²", "92 m²", "70 m²"), ("1500", "1600", "2100/A")])
+def test_numbers_with_a_suffix_get_a_warning_with_the_way_to_read_them(read, caplog, cells):
+    text = "date,price,tract,size\n" + "".join(f"2014-07-04,90000,A,{cell}\n" for cell in cells)
+    read(text, ["size"])
+    pattern = caplog.text.partition("--extract 'size=")[2].partition("'")[0]
+    sizes = [item.event.features["size"] for item in read(text, extract={"size": pattern})]
+    assert sizes in ([85, 92, 70], [1500, 1600, 2100])
 
 
 def test_a_config_in_a_code_page_is_to_be_saved_again(tmp_path):

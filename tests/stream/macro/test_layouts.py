@@ -87,6 +87,14 @@ LAYOUTS = {
     "Bank of England's table": lambda s: text(
         [["Date", f"A rate   [a] [b]   {CODE}"], *([f"{end(d):%d %b %y}", v] for d, v in s[::-1])]
     ),
+    "Bank of England's columns": lambda s: text(
+        [["SERIES", "DESCRIPTION"], [CODE, "A rate"], [], ["DATE", "SERIES", "VALUE"]]
+        + [[f"{end(d):%d %b %Y}", CODE, v] for d, v in s]
+    ),
+    "Eurostat's TSV": lambda s: text(
+        [["geo\\TIME_PERIOD", *(f"{d:%Y-%m} " for d, _ in s)], [CODE, *(f"{v} p" for _, v in s)]],
+        delimiter="\t",
+    ),
     "Zillow": lambda s: text(
         [
             ["RegionID", "SizeRank", "RegionName", "StateName", *(end(d) for d, _ in s)],
@@ -223,6 +231,21 @@ TWO_KEYS = [("Q.DE", "2020Q1", 1), ("Q.FR", "2020Q1", 2)]
         ("KEY,FREQ,TIME_PERIOD,OBS_VALUE\nQ.DE,Q,2020-Q1,1\nQ.FR,Q,2020-Q1,2\n", TWO_KEYS),
         ("freq,geo\\TIME_PERIOD\t2020-Q1 \t2020-Q2 \nQ,DE\t1 p\t: \nQ,FR\t2 \t: c\n", TWO_KEYS),
         (
+            "freq,geo\\TIME_PERIOD\t2020 \t2020-S1 \nA,DE\t1 \t: \nS,DE\t: \t2 e\n",
+            [("A.DE", "2020", 1), ("S.DE", "2020H1", 2)],
+        ),
+        ("TIME_PERIOD,OBS_VALUE\n2020-A1,1\n", [(CODE, "2020", 1)]),
+        ("Year,HALF1,HALF2\n2020,1,2\n", [(CODE, "2020H1", 1), (CODE, "2020H2", 2)]),
+        (
+            "sasdate,a\nfactors,1\ntransform,5\n3/1/1959,1\n6/1/1959,2\n",
+            [("a", "1959Q1", 1), ("a", "1959Q2", 2)],
+        ),
+        (
+            ",Rate,,Fee,\n,old,new,old,new\nWeek to,,,,\n2020-01-09,1,,,4\n2020-01-16,,2,3,\n",
+            [("Rate old", "2020-01-09", 1), ("Fee new", "2020-01-09", 4)]
+            + [("Rate new", "2020-01-16", 2), ("Fee old", "2020-01-16", 3)],
+        ),
+        (
             "CDID,AB12\nUnit,%\n2020,1\n2020 Q1,2\n2020 JAN,3\n",
             [("AB12.yearly", "2020", 1), ("AB12.quarterly", "2020Q1", 2), ("AB12", "2020-01", 3)],
         ),
@@ -276,6 +299,38 @@ TWO_KEYS = [("Q.DE", "2020Q1", 1), ("Q.FR", "2020Q1", 2)]
 )
 def test_each_series_is_told_apart_and_dated(read, content, expected):
     assert read(content) == expected
+
+
+HALVES = [(2019, 2), (2020, 1), (2020, 2)]
+
+
+@pytest.mark.parametrize(
+    ("header", "spell"),
+    [
+        ("period", "{}-S{}".format),
+        ("period", "{}H{}".format),
+        ("period", "H{1} {0}".format),
+        ("period", "{1}. Halbjahr {0}".format),
+        ("year,half", "{},{}".format),
+        ("year,period", "{},S0{}".format),
+        ("date", lambda year, half: dt.date(year, 6 * half - 5, 1)),
+        ("date", lambda year, half: end(dt.date(year, 6 * half, 1))),
+    ],
+)
+def test_half_years_are_read_however_they_are_spelt(read, header, spell):
+    rows = "".join(f"{spell(*half)},{n}\n" for n, half in enumerate(HALVES))
+    assert read(f"{header},a\n{rows}") == [
+        ("a", "2019H2", 0),
+        ("a", "2020H1", 1),
+        ("a", "2020H2", 2),
+    ]
+
+
+def test_dates_that_may_be_those_of_releases_are_not_passed_over_in_silence(run):
+    content = "date,a,known\n2020-01,1,2020-02-07\n2020-02,2,2023-01-10\n"
+    assert "'known' has dates" in run(content).stderr
+    named = run(content, "--series-column", "released_at=known", "--print")
+    assert (named.stderr, named.stdout.splitlines()[-1]) == ("", "a,2020-02,2,2023-01-10")
 
 
 def test_flags_name_the_columns_of_any_other_file(read, caplog):

@@ -140,6 +140,8 @@ def test_only_past_releases_of_a_markets_own_predictors_are_counted():
     [
         (["2020Q1", "2020Q2"], "2020-04", 3),
         (["2020Q1", "2020Q2"], "2020-06-30", 3),
+        (["2019H2", "2020H1"], "2020-01", 6),
+        (["2020H1", "2020H2"], "2020Q3", 6),
         (["2019", "2020"], "2020-01", 12),
         (["2020-05", "2020-06"], "2020-06-30", 1),
         (["2020-03-25", "2020-04-01"], "2020-04", 0),
@@ -158,6 +160,12 @@ def test_an_update_with_one_date_keeps_the_frequency_of_its_series(periods, upda
         assert store.history("a").months == months
         last = parse_period(periods[-1]).last_month // (months or 1)
         assert store.history("a").mean(last, months or 1, math.inf) == 110
+
+
+def test_a_half_year_is_not_known_before_it_ends_and_then_holds():
+    store = store_of([value("a", "2019-S2", 1), value("a", "2020-S1", 2)])
+    ends = [(end_of_month(m), m) for m in map(parse_month, ("2020-05", "2020-06", "2020-10"))]
+    assert [Vintage(store, at, 1).latest(Variable(series="a"), m) for at, m in ends] == [1, 2, 2]
 
 
 def test_a_name_that_matches_no_series_is_given_the_nearest():
