@@ -17,6 +17,7 @@ from .sale_versions import (
     SaleVersion,
     SaleVersions,
     as_columns,
+    is_unmatched,
     revised,
     sale_as_of,
 )
@@ -100,7 +101,7 @@ class Ledger:
         if self.totals.rules != rules:
             self.totals.rules, self.totals.counts = rules, {}
         self.keeps_columns = archive is None  # of every month, and not only of those in the cache
-        self.was_restamped = False  # whether the last repeat told when, or how often, it was sent
+        self.was_restamped = False  # whether the last repeat told more of when it was sent
         self._views: dict[int, _View] = {}
         self._screened: dict[int, Screened] = {}
         self._columns: dict[int, tuple[Fingerprint, ScreenedMonth]] = {}
@@ -138,7 +139,7 @@ class Ledger:
             totals.tracts[sale.tract] += change
             totals.recorded[last.known] += change
             totals.sold[sale.month] += change
-        elif not any(each.copies for each in versions):
+        elif is_unmatched(versions):
             totals.unmatched += change
 
     def clear(self) -> None:

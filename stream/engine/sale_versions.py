@@ -15,6 +15,12 @@ from ..messages.sales import Event, Sale
 
 ALWAYS, EVER = 0, sys.maxsize
 
+# How a sale's messages have gone so far. A withdrawal that comes before its sale holds against
+# every copy of that sale, since a copy may only be a second delivery. Another version ends that.
+WITHDRAWAL_FIRST, SALE_FIRST = 0, 1
+CORRECTED = 2  # The sale has come in more than one version.
+HELD = 3  # As the first, and the withdrawal is stored after the copy that it holds against.
+
 
 # The state holds these two as JSON arrays: add a field only at the end, and with a default.
 class SaleRecord(NamedTuple):
@@ -35,7 +41,11 @@ class SaleVersion(NamedTuple):
     recorded_at: dt.datetime | None
     sale: SaleRecord | None  # None once withdrawn
     sent: int | None = None  # see `sent_stamp`
-    copies: int = 1  # how often the sale itself had been received by then, counted up to 2
+    # These two are about all the messages of the sale, and only count in its last version.
+    course: int = SALE_FIRST
+    first_sent: int | None = (
+        None  # of the earliest, 0 if it had no stamp; unset, the same as `sent`
+    )
 
 
 SaleVersions = tuple[SaleVersion, ...]  # of one sale; later ones take precedence
@@ -56,17 +66,17 @@ def known_month(event: Event) -> int:
 
 def version_of(event: Event, sent: int | None = None) -> SaleVersion:
     sale = record_of(event) if isinstance(event, Sale) else None
-    return SaleVersion._make((known_month(event), event.recorded_at, sale, sent, int(bool(sale))))
+    course = SALE_FIRST if sale else WITHDRAWAL_FIRST
+    return SaleVersion._make((known_month(event), event.recorded_at, sale, sent, course, None))
 
 
 def revised(old: SaleVersions, new: SaleVersion) -> SaleVersions:
     """With one more version, and without those that it leaves no time in which to count."""
-    if new.sent is None and _is_repeat(new, old[-1]):
+    if new.sent is None and new[:3] == old[-1][:3]:
         return old
-    copies = min(max(each.copies for each in old) + new.copies, 2)
+    course, first_sent = _course(old, new)
     ordered: list[SaleVersion] = []
-    # A withdrawal that came first is stored last, and goes back to its place here.
-    for version in (*sorted(old, key=lambda each: each.copies > 0), new._replace(copies=copies)):
+    for version in (*(reversed(old) if old[-1].course == HELD else old), new):
         place = len(ordered)
         while place and _precedes(version, ordered[place - 1]):
             place -= 1
@@ -75,13 +85,35 @@ def revised(old: SaleVersions, new: SaleVersion) -> SaleVersions:
         else:
             ordered.insert(place, version)
     *earlier, last = ordered
-    if copies == 1 and last.sale and earlier and not _recorded_before(earlier[-1], last):
-        return last, earlier[-1]  # A withdrawal holds against the first copy of its sale.
-    kept = [last._replace(copies=copies)]
+    withdrawals = [each for each in earlier if each.sale is None]
+    is_held = course == WITHDRAWAL_FIRST and last.sale and withdrawals
+    if is_held and not _recorded_before(withdrawals[-1], last):
+        sale = last._replace(course=SALE_FIRST, first_sent=None)
+        return sale, withdrawals[-1]._replace(course=HELD, first_sent=first_sent)
+    kept = [last._replace(course=course, first_sent=first_sent)]
     for version in reversed(earlier):
-        if version.known < kept[0].known:
-            kept.insert(0, version)
+        # A withdrawn sale stays, so that a copy of it can be told from another version.
+        is_needed = course != CORRECTED and version.sale and not any(each.sale for each in kept)
+        if version.known < kept[0].known or is_needed:
+            kept.insert(0, version._replace(course=SALE_FIRST, first_sent=None))
     return tuple(kept)
+
+
+def _course(old: SaleVersions, new: SaleVersion) -> tuple[int, int]:
+    """With the stamp of the earliest message."""
+    last = old[-1]
+    course = WITHDRAWAL_FIRST if last.course == HELD else last.course
+    first_sent = (last.sent or 0) if last.first_sent is None else last.first_sent
+    if course == CORRECTED or (new.sale and any(v.sale and v[:3] != new[:3] for v in old)):
+        return CORRECTED, 0
+    if new.sent and sent_before(new.sent, first_sent):
+        return new.course, new.sent
+    return course, first_sent
+
+
+def is_unmatched(versions: SaleVersions) -> bool:
+    """Whether it is a withdrawal whose sale has not come."""
+    return versions[-1].course == WITHDRAWAL_FIRST and not any(each.sale for each in versions)
 
 
 def _precedes(late: SaleVersion, other: SaleVersion) -> bool:
