@@ -70,10 +70,10 @@ class Feed:
         keyed = [(sale.market, encode_event(sale)) for sale in sales]
         librdkafka.produce_keyed(self.settings.kafka, self.settings.topics.sales, keyed, config)
 
-    def received(self) -> list[dict[str, Any]]:
+    def received(self, channel: str = "index") -> list[dict[str, Any]]:
         if self.settings.kafka is None:
-            return support.read_lines(self.settings.state / "index.jsonl")
-        return librdkafka.read_topic(self.settings.kafka, self.settings.topics.index)
+            return support.read_lines(self.settings.state / f"{channel}.jsonl")
+        return librdkafka.read_topic(self.settings.kafka, getattr(self.settings.topics, channel))
 
 
 def _watch(daemon: support.DaemonProcess, condition: Callable[[], object]) -> None:

@@ -19,6 +19,7 @@ from unittest import mock
 import pytest
 
 from tractwise.models.simulation import FEATURES, CityPlan, simulate_city
+from tractwise.state import schema
 from tractwise.stream.daemon.loop import Daemon, wall_time
 from tractwise.stream.daemon.refits import Refits
 from tractwise.stream.daemon.workers import Jobs
@@ -27,6 +28,7 @@ from tractwise.stream.files.export import write_sales
 from tractwise.stream.messages.batches import Arrival, Batch
 from tractwise.stream.messages.sales import Sale
 from tractwise.stream.simulation import city_sales
+from tractwise.stream.storage import queries
 from tractwise.stream.storage.queries import read_status
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -102,12 +104,22 @@ def get(url):
         return error.code, error.read().decode()
 
 
-def final_view(messages):
-    """What a subscriber ends up with: the highest revision of each key."""
+def final_view(messages, last="period"):
+    """What a subscriber ends up with: the highest revision of each key.
+
+    The `last` part of a forecast's key is its horizon.
+    """
     view = {}
     for message in sorted(messages, key=lambda message: message["revision"]):
-        view[message["market"], message["level"], message["area"], message["period"]] = message
+        view[message["market"], message["level"], message["area"], message[last]] = message
     return {key: message for key, message in view.items() if message["status"] != "retired"}
+
+
+def own_view(store):
+    """The same, as the daemon has it."""
+    markets = store.market_names(empty_too=True)
+    texts = (text for name in markets for text in queries.messages(store, queries.Areas(name)))
+    return final_view(map(json.loads, texts))
 
 
 def read_lines(path):
@@ -192,6 +204,13 @@ class SteppedDaemon(Daemon):
 
     def view(self):
         return final_view(self.lines())
+
+    def forecasts(self):
+        return final_view(self.lines("forecasts"), "horizon")
+
+    def stored_forecasts(self):
+        rows = self.store.rows(schema.forecasts.select())
+        return {tuple(key): json.loads(message) for *key, message in rows}
 
 
 class DaemonProcess:

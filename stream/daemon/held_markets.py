@@ -5,12 +5,14 @@ from collections.abc import Set
 
 from ...state.changes import Changes
 from ...state.store import Store
-from ..engine.engine import Resumed
+from ..engine.engine import Engine, Resumed
 from ..engine.markets import Markets
 from ..messages.partitions import Assignment
+from ..messages.status import MarketStatus
 from ..settings.daemon import Settings
 from ..storage.archive import StoredArchive
-from ..storage.market_state import load_market
+from ..storage.held_forecasts import HeldForecasts
+from ..storage.market_state import MarketState, load_market
 from ..storage.retry import Retrier
 from .market import LiveMarket
 
@@ -57,12 +59,17 @@ class HeldMarkets:
     def live(self, changes: Changes, market: str) -> LiveMarket:
         """Of a market that is loaded, or new."""
         if market not in self.live_markets:
-            engine, partition = self.markets.engine(market), self.assignment.partition(market)
-            self.live_markets[market] = LiveMarket(engine, self.settings, partition)
+            self.live_markets[market] = self._around(self.markets.engine(market))
             self.live_markets[market].catch_up(changes, self.revision_floor)
         return self.live_markets[market]
 
     def _restored(self, market: str) -> LiveMarket:
         settings, macro = self.markets.settings, self.markets.macro
-        engine, state, status = load_market(self.store, market, settings, macro, self._retrying)
-        return LiveMarket(engine, self.settings, self.assignment.partition(market), state, status)
+        return self._around(*load_market(self.store, market, settings, macro, self._retrying))
+
+    def _around(
+        self, engine: Engine, state: MarketState | None = None, status: MarketStatus | None = None
+    ) -> LiveMarket:
+        partition, horizons = self.assignment.partition(engine.market), engine.forecaster.horizons
+        forecasts = HeldForecasts(self.store, self._retrying, engine.market, horizons, partition)
+        return LiveMarket(engine, self.settings, partition, forecasts, state, status)

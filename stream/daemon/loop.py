@@ -201,9 +201,8 @@ class Daemon:
     def _retire_leftovers(self, changes: Changes, pace: Pace) -> None:
         """Not before the input has been read again, which brings most of them back."""
         has_read = pace is not Pace.BEHIND and not (self.kafka and self.kafka.problem)
-        if self._search and has_read and (found := self._search.take(changes)) is not None:
-            self._search = None
-            self.processor.retire(changes, found)
+        if (search := self._search) and has_read:
+            self.processor.retire(changes, self.retrying(lambda: search.take(changes)))
 
     def _end_search(self) -> None:
         if self._search:
@@ -283,8 +282,7 @@ class Daemon:
         if self._is_paused:
             problems.append(f"input is paused while {MOST_OUTBOX:,} messages wait in the outbox")
         warnings = self.kafka.warnings if self.kafka else []
-        unsearched = self._search and self._search.warning
-        return Report(problems, [*warnings, unsearched] if unsearched else warnings)
+        return Report(problems, [*warnings, *(self._search.warnings if self._search else ())])
 
     def _stuck(self, seconds: float) -> str | None:
         idle = time.monotonic() - max(self._turned_at, self.retrying.tried_at)

@@ -22,6 +22,7 @@ from ..messages.updates import IndexUpdate
 from ..settings.daemon import Settings
 from ..storage import journal, retention
 from ..storage.archive import TOTALS, note_unsaved
+from ..storage.held_forecasts import HeldForecasts
 from ..storage.market_state import HistoryState, MarketState
 from .history import MarketHistory
 from .publisher import BACKLOG_WAIT, Publisher
@@ -48,6 +49,7 @@ class LiveMarket:
         engine: Engine,
         settings: Settings,
         partition: int,
+        forecasts: HeldForecasts,
         state: MarketState | None = None,
         status: MarketStatus | None = None,
     ) -> None:
@@ -57,7 +59,7 @@ class LiveMarket:
         self.versions, self.attempt = state.versions, state.attempt
         heard = state.last_input_at
         self.last_input_at = None if heard is None else dt.datetime.fromtimestamp(heard, dt.UTC)
-        self.publisher = Publisher(engine, settings, partition, state.sequence)
+        self.publisher = Publisher(engine, settings, partition, state.sequence, forecasts)
         history = state.history or HistoryState()
         self.history = MarketHistory(engine, settings, history, self.status.history)
         self.running: Running | None = None

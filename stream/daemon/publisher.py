@@ -13,6 +13,7 @@ from ..messages.status import MarketStatus
 from ..messages.updates import PublicationEnd, message_key
 from ..settings.daemon import Settings
 from ..storage import journal
+from ..storage.held_forecasts import HeldForecasts
 from ..storage.outbox import note_forecasts, note_updates
 
 # A market waits this many times as long as its last publication took, so a backlog keeps moving.
@@ -29,8 +30,10 @@ PART_WAIT_SECONDS = 2
 
 
 class Publisher:
-    def __init__(self, engine: Engine, settings: Settings, partition: int, sequence: int) -> None:
-        self.engine, self.settings, self.partition = engine, settings, partition
+    def __init__(
+        self, engine: Engine, settings: Settings, partition: int, sequence: int, held: HeldForecasts
+    ) -> None:
+        self.engine, self.settings, self.partition, self._held = engine, settings, partition, held
         self.sequence = sequence  # how many revisions have been published
         self.publish_after = self._next_part = 0.0
         self.must_be_exact = True  # After a restart, it is not known what was held back.
@@ -66,6 +69,7 @@ class Publisher:
                 read_at=self._waiting_since.timestamp()
             )
         note_forecasts(changes, chain(*forecasts), self.partition)
+        self._held.keep(changes, engine.published, forecasts)
         if forecasts and engine.version:
             changes.forecasters[engine.market] = pack(engine.forecaster.state())
             first = engine.version.model.first_month

@@ -93,7 +93,7 @@ class AreaForecaster:
             sales = estimate.volume.astype(float)
             self.outlook = self.ensemble.step(Trend(month, path, baseline, variance, sales))
             self.month = month
-        self.revision += 1
+        self.revision += 2  # The number between is for retiring a forecast of the last issue.
         self._unsent = [
             self._of_areas(estimate, forecast, baseline[forecast.horizon - 1])
             for forecast in self.ensemble.pooled(self.outlook)

@@ -76,6 +76,11 @@ class PublishedIndex:
         """How many months an exact publication would go through."""
         return len(self.owed | self._unsent.keys())
 
+    @property
+    def live_areas(self) -> set[Area]:
+        """Those that are not retired."""
+        return {area for area, column in self.areas.items() if column in self._live}
+
     def market_path(self, first: int, last: int) -> Floats:
         """The market's seasonally adjusted log index."""
         return np.log([self._path[month] for month in range(first, last + 1)])

@@ -86,7 +86,7 @@ class KafkaSink:
 
     def read_back(self, channel: str) -> Iterator[Sequence[bytes]]:
         topic = self._topic(channel)
-        if channel == "segments" and not self.settings.segment_by:
+        if channel in self.settings.topics.of_segments and not self.settings.segment_by:
             return
         try:
             for records in read_topic(self.settings, topic, from_start=True, until_end=True):

@@ -45,3 +45,6 @@ class Forecast(BaseModel):
     contributions: dict[str, float] = Field(
         default={}, description="For a market, the parts of its log growth from `as_of`."
     )
+    status: Literal["current", "retired"] = Field(
+        default="current", description="A retired forecast is no longer kept up: drop it."
+    )

@@ -53,8 +53,6 @@ def later_than(market: str, month: int | None) -> list[Delete]:
     return [
         *(_of_market(t, market).where(t.c.as_of > month_label(month or 0)) for t in VINTAGES),
         _of_market(screened, market).where(screened.c.month > (month or 0)),
-        _of_market(schema.forecasts, market),
-        _of_market(schema.segment_forecasts, market),
         _of_market(schema.checkpoints, market),
     ]
 

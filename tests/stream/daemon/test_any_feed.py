@@ -5,8 +5,9 @@ import random
 
 import numpy as np
 import pytest
-from support import SteppedDaemon, small_city
+from support import SteppedDaemon, own_view, small_city
 
+from tractwise.stream.engine.sale_versions import record_of
 from tractwise.stream.messages.sales import Withdrawal
 from tractwise.stream.storage.frames import stored_index
 
@@ -62,6 +63,12 @@ class Feed:
     def withdrawn(self):
         self._spoil(self._some(60), withdrawal)
 
+    def withdrawn_before_they_come(self):
+        """Sales that should never have been sent, and are then sent twice."""
+        sales = [s.model_copy(update={"sale_id": f"y{s.key}"}) for s in self._some(20)]
+        self.daemon.feed(list(map(withdrawal, sales)))
+        self.daemon.feed(sales * 2)
+
     def made_up_sales(self):
         market = self.rng.choice(["town", "twon"])
         sales = [
@@ -80,13 +87,20 @@ class Feed:
             self.daemon._resources.close()
         self.daemon = SteppedDaemon(self.state, **SETTINGS)
 
+    def plan(self):
+        """Every action at least once, each after there are sales to act on."""
+        actions = [*self.ACTIONS, *self.rng.choices(self.ACTIONS, k=STEPS - len(self.ACTIONS))]
+        self.rng.shuffle(actions)
+        return Feed.on_time, *actions
+
     def put_right(self):
         self._send([*self.wrong.values(), *self.unsent])
         self.daemon.feed(list(map(withdrawal, self.made_up)))
 
     ACTIONS = (
         *(on_time, on_time, on_time, early, repeated, mistyped_year, mistyped_year),
-        *(mistyped_price_or_tract, withdrawn, made_up_sales, corrected, restarted),
+        *(mistyped_price_or_tract, withdrawn, withdrawn_before_they_come, made_up_sales),
+        *(corrected, restarted),
     )
 
 
@@ -94,17 +108,14 @@ def withdrawal(sale):
     return Withdrawal(withdrawn=True, sale_id=sale.key, market=sale.market)
 
 
-def held_by_subscriber(daemon):
-    return {key: (m["value"], m["sales"], m["revision"]) for key, m in daemon.view().items()}
-
-
-def held_by_daemon(daemon):
+def assert_the_subscribers_copy_is_the_daemons(daemon):
+    assert daemon.view() == own_view(daemon.store)
+    assert daemon.forecasts() == daemon.stored_forecasts()
     rows = (stored_index(daemon.store, name, None) for name in daemon.store.market_names())
-    return {
-        (row.market, row.level, row.area, row.period): (row.value, row.sales, row.revision)
-        for table in rows
-        for row in table.itertuples()
+    exported = {
+        (r.market, r.level, r.area, r.period): r.value for t in rows for r in t.itertuples()
     }
+    assert exported == {key: message["value"] for key, message in daemon.view().items()}
 
 
 def after_a_refit(daemon):
@@ -127,18 +138,18 @@ def clean(tmp_path_factory):
 def test_once_the_input_is_put_right_the_daemon_is_that_of_the_clean_feed(tmp_path, clean, seed):
     feed = Feed(tmp_path, seed)
     try:
-        for _ in range(STEPS):
-            feed.rng.choice(Feed.ACTIONS)(feed)
-            assert held_by_subscriber(feed.daemon) == held_by_daemon(feed.daemon)
+        for action in feed.plan():
+            action(feed)
+            assert_the_subscribers_copy_is_the_daemons(feed.daemon)
         feed.put_right()
         market, view = after_a_refit(feed.daemon)
-        assert held_by_subscriber(feed.daemon) == held_by_daemon(feed.daemon)
+        assert_the_subscribers_copy_is_the_daemons(feed.daemon)
         ledger = feed.daemon.processor.live_markets["town"].engine.ledger
         held = [ledger.sale_as_of(each.key) for each in CLEAN]
         assert feed.daemon.store.market_names() == ["town"]
     finally:
         feed.daemon.__exit__()
-    assert [(s.date, s.price, s.tract) for s in held] == [(s.date, s.price, s.tract) for s in CLEAN]
+    assert held == list(map(record_of, CLEAN))
     status, expected = clean
     assert (market.sales, market.open_period) == (status.sales, status.open_period)
     for field in ("sales", "status", "base_period"):

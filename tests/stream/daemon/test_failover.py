@@ -1,7 +1,6 @@
 """A database that goes back in time, by a failover or a restore, and one that hangs."""
 
 import contextlib
-import json
 import time
 
 import psycopg
@@ -15,6 +14,7 @@ from support import (
     SteppedDaemon,
     final_view,
     get,
+    own_view,
     small_city,
     tractwise,
     wait_until,
@@ -27,7 +27,7 @@ from tractwise.stream.daemon import loop
 from tractwise.stream.daemon.loop import wall_time
 from tractwise.stream.messages.batches import Arrival, Batch
 from tractwise.stream.settings.daemon import Settings
-from tractwise.stream.storage import journal, queries
+from tractwise.stream.storage import journal
 from tractwise.stream.storage.queries import read_status
 
 SALES = small_city(months=10)
@@ -38,12 +38,6 @@ STRAYS = (
     LATER[0].model_copy(update={"sale_id": "stray", "tract": "T9999", "property_id": None}),
     *small_city(months=7, market="twon"),
 )
-
-
-def own_view(store):
-    markets = store.market_names(empty_too=True)
-    texts = (text for name in markets for text in queries.messages(store, queries.Areas(name)))
-    return final_view(map(json.loads, texts))
 
 
 def assert_one_value_a_revision(received):
@@ -136,18 +130,27 @@ def test_after_a_restore_keys_that_the_backup_never_saw_are_retired(
     settings = request.getfixturevalue("on_kafka") if through_kafka else {}
     state = restored_after_strays(tmp_path, **settings)
     if not through_kafka:
-        (tmp_path / "old" / "index.jsonl").rename(state / "index.jsonl")
+        for name in "index.jsonl", "forecasts.jsonl":
+            (tmp_path / "old" / name).rename(state / name)
     received = Feed(Settings(state=state, **settings)).received
-    held = final_view(received())
+    held, forecasts = final_view(received()), final_view(received("forecasts"), "horizon")
+    assert {"twon", "T9999"} <= {part for key in forecasts for part in key}
     assert {"twon", "T9999", LAST_MONTH} <= {part for key in held for part in key}
     with SteppedDaemon(state, **settings) as daemon:
         wait_until(lambda: daemon.settle() or final_view(received()) == own_view(daemon.store))
         assert not {"twon", "T9999", LAST_MONTH} & {p for k in own_view(daemon.store) for p in k}
+        wait_until(
+            lambda: (
+                daemon.settle()
+                or final_view(received("forecasts"), "horizon") == daemon.stored_forecasts()
+            )
+        )
         assert [market.market for market in read_status(daemon.store).markets] == ["town"]
         replayed = [u for each in journal.replay_journal(daemon.store) for u in each.updates]
         assert final_view(u.model_dump(mode="json") for u in replayed) == own_view(daemon.store)
         daemon.feed(STRAYS)
         wait_until(lambda: daemon.settle() or final_view(received()).keys() == held.keys())
+        assert final_view(received("forecasts"), "horizon").keys() == forecasts.keys()
     assert_one_value_a_revision(received())
 
 
@@ -176,6 +179,17 @@ def test_a_restored_daemon_that_may_not_read_the_index_topic_says_so_and_goes_on
         (warning,) = wait_until(lambda: daemon.settle() or read_status(daemon.store).warnings)
         assert f"grant Read on topic {topics.index}" in warning
         assert daemon.unready() is None and daemon.store.outbox_depth() == 0
+
+
+def test_the_index_is_retired_although_the_forecasts_may_not_be_read(
+    broker, topics, on_kafka, feed, tmp_path
+):
+    state = restored_after_strays(tmp_path, **on_kafka)
+    deny(broker.address, topics.forecasts, "READ")
+    with SteppedDaemon(state, **on_kafka) as daemon:
+        wait_until(lambda: daemon.settle() or final_view(feed.received()) == own_view(daemon.store))
+        (warning,) = read_status(daemon.store).warnings
+        assert f"grant Read on topic {topics.forecasts}" in warning
 
 
 def test_a_loop_that_is_stuck_fails_readiness_within_a_minute(tmp_path, monkeypatch):

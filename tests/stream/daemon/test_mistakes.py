@@ -165,7 +165,10 @@ def test_a_withdrawal_holds_when_its_sale_comes_after_a_restart(tmp_path):
     with SteppedDaemon(tmp_path) as daemon:
         daemon.feed([sale()])
         assert (daemon.market().sales, daemon.market().unmatched) == (1, 0)
-        daemon.feed([sale()])  # Sending it once more takes the withdrawal back.
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.feed([sale(), *withdrawn([sale()]), sale()])  # all delivered once more
+        assert daemon.market().sales == 1
+        daemon.feed([sale(recorded_at="2015-03-11")])
         assert daemon.market().sales == 2
 
 
@@ -190,11 +193,15 @@ def test_a_removed_market_has_its_values_retired_and_its_name_can_be_used_again(
         tractwise("remove", "twon", "--no-wait", "--state", tmp_path)
         daemon.settle()
         assert daemon.view() == {key: m for key, m in before.items() if key[0] == "town"} != before
+        assert daemon.forecasts() == daemon.stored_forecasts()
+        assert {key[0] for key in daemon.forecasts()} == {"town"} != {forecast["market"]}
         assert daemon.store.market_names() == ["town"] and not daemon.store.model_summaries("twon")
     with SteppedDaemon(tmp_path, history={}) as daemon:
         daemon.feed(typo)
         assert values(daemon.view()) == values(before)
         assert daemon.lines("forecasts")[-1]["revision"] > forecast["revision"]
+        assert daemon.forecasts() == daemon.stored_forecasts()
+        assert {key[0] for key in daemon.forecasts()} == {"town", "twon"}
 
 
 def test_an_operator_puts_each_mistake_right_through_kafka(broker, topics, tmp_path):
