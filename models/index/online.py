@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..pricing.drift import MixDoubt
 from ..sales import Adjusted
 from .cells import Cells, Levels, Weighed, weigh
@@ -113,12 +113,13 @@ def track(
     base: range,
     start: FilterState | None = None,
     keep: int = 0,
+    wanted: Flags | None = None,
 ) -> Paths:
     """Filter and smooth `months`, the first of which is that of `start`, or of history.
 
     `groups` (groups, tracts) has the weights of larger areas, the market first. `base` and `keep`,
     the month of the checkpoint returned, count from the start of history. Empty months at the end
-    are forecasts.
+    are forecasts. With `wanted`, the paths hold only for those tracts and for groups of them.
     """
     start = start or first_checkpoint(filters)
     span, whole_base = range(start.elapsed, start.elapsed + len(months)), base
@@ -133,7 +134,7 @@ def track(
 
     by_draw, beliefs, left = [], [], (cells.mean - cells.shared, cells.precision)
     for grouping, starts in zip(filters.groupings, start.clusters, strict=True):
-        moments, checkpoints = smooth_tracts(grouping, starts, left, groups, base, kept)
+        moments, checkpoints = smooth_tracts(grouping, starts, left, groups, base, kept, wanted)
         by_draw.append(moments)
         beliefs.append(checkpoints)
     draws = Moments(*np.stack(by_draw, axis=1))

@@ -275,16 +275,21 @@ def smooth_tracts(
     groups: Floats,
     base: range,
     keep: int,
+    wanted: Flags | None = None,
 ) -> tuple[Floats, Floats]:
     """The fields of `online.Moments`, stacked, and the clusters' beliefs at month `keep`.
 
     `cells` are the (months, tracts) means and precisions. Months count from that of `start`.
+    Clusters that have none of the `wanted` tracts are left out.
     """
     months, tracts = cells[0].shape
     moments = np.zeros((5, months, tracts + len(groups)))
     in_base = (np.arange(months) >= base.start) & (np.arange(months) < base.stop)
     checkpoint = others = start.copy()
     for members in grouping.clusters():
+        signals, statics, others = _matrices(others, len(members))
+        if wanted is not None and not wanted[members].any():
+            continue
         weights, precision = groups.take(members, axis=1), cells[1].take(members, axis=1)
         touched = np.flatnonzero(weights.any(axis=1))
         cluster = _Cluster(
@@ -297,6 +302,5 @@ def smooth_tracts(
             weights[touched],
             tracts + touched,
         )
-        signals, statics, others = _matrices(others, len(members))
         _smooth(cluster, (signals, statics), in_base, len(base), keep, moments)
     return moments, checkpoint

@@ -297,7 +297,12 @@ class Engine:
         first, restate = online.version.model.first_month, restate or self.is_preliminary
         horizon = self.forecaster.furthest if as_of == closed else 0
         whole = restate or (as_of == closed and self.published.is_unsettled(first))
-        self.latest = estimate = online.estimate(as_of, closed, horizon, whole)
         revise_from = first if restate else as_of - self.settings.index.revise_months + 1
+        # A worker's checkpoint can have the open month's new areas, whose past is yet to be filled.
+        known = online.checkpoint.inputs.areas if online.checkpoint and not whole else []
+        if new := self.published.lacking(known, first):
+            past = online.estimate(as_of, closed, horizon, whole=True, only=new)
+            self.published.write(past, closed, revise_from)
+        self.latest = estimate = online.estimate(as_of, closed, horizon, whole)
         self.published.write(estimate, -1 if self.is_preliminary else closed, revise_from)
         return estimate

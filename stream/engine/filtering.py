@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import NamedTuple
@@ -46,6 +46,7 @@ class Estimate:
     weighted_down: int  # sales, in all of history
     volume: Ints  # the market's sales in every month of history
     segments: tuple["Estimate", ...] = ()
+    only: Set[Area] = frozenset()  # If any are named, the paths of all others mean nothing.
 
     @property
     def market(self) -> int:
@@ -131,12 +132,24 @@ class OnlineFilter:
         return {**vars(self), "ledger": None}
 
     def prepare(self, closed: int, horizon: int) -> None:
-        """Work out the closed months now, for a later `estimate` of them from the same sales."""
-        estimate = self.estimate(closed, closed, horizon, whole=True)
-        self._ready = (closed, closed, horizon, self._last.fingerprints), estimate
+        """Work out the closed months now, for a later `estimate` of them from the same sales.
 
-    def estimate(self, as_of: int, closed: int, horizon: int = 0, whole: bool = False) -> Estimate:
-        """From the checkpoint on, or with `whole` from the start of history."""
+        The checkpoint is that of the open month, whose new areas or old sales would void theirs.
+        """
+        estimate = self.estimate(closed, closed, horizon, whole=True)
+        ready = (closed, closed, horizon, self._last.fingerprints), estimate
+        self.estimate(closed + 1, closed)
+        self._ready = ready
+
+    def estimate(
+        self,
+        as_of: int,
+        closed: int,
+        horizon: int = 0,
+        whole: bool = False,
+        only: Set[Area] = frozenset(),
+    ) -> Estimate:
+        """From the checkpoint on, or with `whole` from the start of history. `only` saves time."""
         model = self.version.model
         origin, base = model.first_month, self._base(model.first_month, closed)
         counts = self.ledger.counts(range(origin, as_of + 1), as_of)
@@ -163,12 +176,14 @@ class OnlineFilter:
             self.version.number, fingerprints[:keep], areas, (base.start, base.stop)
         )
         if start and start.inputs != replace(inputs, fingerprints=fingerprints[:skipped]):
-            return self.estimate(as_of, closed, horizon, whole=True)
+            return self.estimate(as_of, closed, horizon, True, only)
 
         adjusted = [_renumbered(month, tracts, len(model.tracts)) for month in months]
         weights = group_weights(groups, len(tracts))
         weighed = self._last.unchanged(fingerprints, tracts, skipped)
         tracked = with_segment_groups(model, weights)
+        named = np.array([area in only for area in areas])
+        wanted = named[: len(tracts)] | weights[named[len(tracts) :]].any(axis=0)
         paths = track(
             model.filters.extended(len(tracts)),
             [*weighed, *adjusted[len(weighed) :], *[NO_SALES] * horizon],
@@ -176,12 +191,13 @@ class OnlineFilter:
             range(base.start - origin, base.stop - origin),
             start and start.filters,
             keep,
+            wanted if only else None,
         )
         paths, segments = split_segments(model, paths, tracked)
         self._last = _Pass(fingerprints, tracts, skipped, paths.cells.months)
         earlier = start.weighted_down if start else 0
         down = [int((each.influence < WEIGHTED_DOWN_BELOW).sum()) for each in paths.cells.cleaned]
-        if self.checkpoint is None or self.checkpoint.inputs != inputs:
+        if not only and (self.checkpoint is None or self.checkpoint.inputs != inputs):
             passed = _all_unfitted(start, months[: keep - skipped])
             pairs = [(*pair, count) for pair, count in passed.items()]
             passed_down = earlier + sum(down[: keep - skipped])
@@ -208,6 +224,7 @@ class OnlineFilter:
             adjusted,
             earlier + sum(down),
             np.array([count.used for count in counts.values()]),
+            only=only,
         )
         return with_segments(estimate, segments, tally)
 

@@ -1,6 +1,7 @@
 """The index as last worked out, as subscribers hold it, and the revisions between the two."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
@@ -113,6 +114,8 @@ class PublishedIndex:
         new[STATUS] = np.where(settled, CLOSED, PROVISIONAL)
         stands = is_live(old) if estimate.as_of > closed else old[STATUS] == CLOSED
         frozen = stands & (old[BASIS] == new[BASIS]).all(axis=0)
+        if estimate.only:
+            frozen |= np.array([area not in estimate.only for part in parts for area in part.areas])
         np.copyto(old, new, where=~frozen)
         for field, gap in ((index_table.MONTHLY, 1), (index_table.YEARLY, YEAR)):
             change = index_table.change(old[VALUE], held[:, YEAR - gap : -gap])
@@ -127,6 +130,10 @@ class PublishedIndex:
         """Retire the values of all other months and areas."""
         self.owed.update(m for m in self._months if m not in months or not self._live <= columns)
         self._months, self._live = months, columns
+
+    def lacking(self, areas: Sequence[Area], month: int) -> set[Area]:
+        """Those that have no value for the month."""
+        return set(compress(areas, np.isnan(self.read(VALUE, areas, [month])[0])))
 
     def is_unsettled(self, month: int) -> bool:
         return bool(np.any(self._current([month])[STATUS] == PROVISIONAL))

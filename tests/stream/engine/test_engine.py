@@ -249,6 +249,28 @@ def test_a_tract_that_is_new_in_the_open_month_costs_one_pass_over_history_and_o
     assert published(apart) == published(together)
 
 
+def test_a_prepared_swap_gives_the_open_months_new_areas_the_same_past(version):
+    old_tract = SALES[0].tract
+    new = [
+        sale("t", "2016-07-03", price=9e5, tract="NEW"),
+        sale("z", "2016-07-03", tract=old_tract, zip="99999"),
+        sale("old", "2015-03-03", tract=old_tract, recorded_at="2016-07-04"),
+    ]
+    plain, prepared = (serving(version, index={"revise_months": 6}) for _ in range(2))
+    second = replace(version, number=2)
+    for engine in plain, prepared:
+        feed(engine, new)
+    online = prepared.filter_for(second)
+    online.prepare(FITTED, prepared.forecaster.furthest)
+    for engine, filters in (plain, None), (prepared, online):
+        engine.add(sale("meanwhile", "2016-07-04", price=7e5, tract="NEW"))
+        engine.swap(second, prepared=filters)
+        engine.refresh()
+    assert (plain.latest.first, prepared.latest.first) == (FITTED - 17, FITTED - 4)
+    assert len(published(prepared)["zip", "99999"]) == 19
+    assert published(prepared) == published(plain)
+
+
 def test_stray_dates_close_no_month_and_start_no_history():
     engine = new_engine()
     strays = [
