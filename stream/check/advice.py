@@ -22,6 +22,7 @@ from .sample import Sample
 
 _MOST_ROWS = 200_000  # to sample from
 _SHOWN = 3
+_CODED = "type|style|class|grade"  # Here the suffix of 21A is part of a code.
 # Only the user can tell whether these columns are what their names suggest.
 _HINTS = {
     "property_id": (
@@ -109,7 +110,7 @@ def _fill_fields(advice: Advice, matcher: Matcher, columns: list[Column], is_loa
             extract |= {name: ranked[0].extract} if ranked[0].extract else {}
             taken[name] = [c for c in free if c.name in header.listed(ranked[0].column)]
     for column in columns:
-        if column.says(OF_A_HOME) and suffixed_number(column.cells):
+        if column.says(OF_A_HOME) and not column.says(_CODED) and suffixed_number(column.cells):
             is_given = any(loose(name) == loose(column.name) for name in extract)
             extract |= {} if is_given else {column.name: LEADING_NUMBER}
     advice.options = options.model_copy(update={"columns": chosen, "extract": extract})

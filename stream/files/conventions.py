@@ -35,6 +35,7 @@ class Conventions:
     notes: dict[str, str] = field(default_factory=dict)
     empty: set[str] = field(default_factory=set)
     price_scale: float = 1
+    is_like_thousands: bool = False  # the prices, with no scale given or stated
     is_projected: bool = False  # most coordinates are not degrees
     suffixed: dict[str, str] = field(default_factory=dict)  # features such as 1500/A, with one
     warnings: list[str] = field(default_factory=list)
@@ -143,16 +144,8 @@ class Survey:
             )
         elif not given:
             least, most = _LIKE_THOUSANDS
-            prices = {
-                p
-                for p in _readable(decided.readers["price"], self._first_cells("price"))
-                if p > least
-            }
-            if len(prices) > 2 and max(prices) < most:
-                decided.warnings.append(
-                    f"the first prices are all under {most:,}. If they are in thousands, use "
-                    "--price-scale 1000; if not, --price-scale 1 ends this warning"
-                )
+            prices = set(_readable(decided.readers["price"], self._first_cells("price")))
+            decided.is_like_thousands = sum(p > least for p in prices) > 2 and max(prices) < most
 
     def _decide_coordinates(self, decided: Conventions) -> None:
         for name, count in self._off_globe.items():

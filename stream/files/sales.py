@@ -117,6 +117,11 @@ class SalesFile:
         separator = homes.separator if homes and homes.separator == ";" else self.table.separator
         self.conventions = survey.decide(options, preset, separator)
         self.warnings += self.conventions.warnings
+        if self.conventions.is_like_thousands:
+            self.warnings.append(
+                "the first prices are all very low. If they are in thousands, use "
+                "--price-scale 1000; if not, --price-scale 1 ends this warning"
+            )
         self.warnings += [
             f"the feature {name!r} has cells such as {cell!r}, which are read as text. "
             f"To read the numbers in front, use --extract '{name}={LEADING_NUMBER}'"

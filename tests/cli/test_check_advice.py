@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 
 from tractwise.cli.check import check
 from tractwise.state.errors import TractwiseError
+from tractwise.stream.check.advice import advise
+from tractwise.stream.settings.files import ReadOptions
 
 (APP := typer.Typer()).command()(check)
 
@@ -106,6 +108,14 @@ def test_dates_in_parts_postcodes_and_suffixed_numbers_get_their_flags(tmp_path)
     )
     printed = run(*advised(path), "--print").stdout
     assert re.search(r"2014-07-01,90000,LS6,.*,900\b", printed)
+
+
+def test_a_code_keeps_its_suffix(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "date,price,tract,Class,Sqft\n2020-01-15,90000,A,21A,85 m²\n2020-01-16,95000,A,21B,92\n",
+        encoding="utf-8",
+    )
+    assert advise(path, ReadOptions(), (), None).options.extract.keys() == {"Sqft"}
 
 
 def test_what_only_the_user_knows_is_left_to_the_user(tmp_path):
