@@ -52,11 +52,12 @@ def broker(tmp_path_factory):
     """Apache Kafka, on loopback."""
     if missing := missing_tools():
         unavailable(f"Kafka needs {' and '.join(missing)}")
-    acls = {
+    options = {
+        "log.cleaner.backoff.ms": "500",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "allow.everyone.if.no.acl.found": "true",
     }
-    server = Broker(tmp_path_factory.mktemp("kafka"), **acls)
+    server = Broker(tmp_path_factory.mktemp("kafka"), **options)
     server.start()
     yield server
     server.stop()

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import uuid
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import (
@@ -32,6 +33,21 @@ def produce_keyed(address, topic, pairs, config=None, **record):
         producer.produce(topic, value, key, on_delivery=lambda _, m: taken.append(m), **record)
     assert producer.flush(SECONDS) == 0 and not any(each.error() for each in taken)
     return taken
+
+
+def open_transaction(address, topic, pairs, name=None):
+    """Its messages are on the topic. The producer that is returned can commit or abort it.
+
+    One that an earlier producer of the same `name` has left open is aborted.
+    """
+    config = {"transactional.id": name or uuid.uuid4().hex, "transaction.timeout.ms": 900_000}
+    producer = Producer({"bootstrap.servers": address} | config)
+    producer.init_transactions(SECONDS)
+    producer.begin_transaction()
+    for key, value in pairs:
+        producer.produce(topic, json.dumps(value), key)
+    assert producer.flush(SECONDS) == 0
+    return producer
 
 
 def read_topic(address, topic):

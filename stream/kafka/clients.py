@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka.consumer.fetcher import Fetcher
 from kafka.errors import KafkaError
 from kafka.partitioner import DefaultPartitioner
 
@@ -32,6 +33,15 @@ class _Partitioner(DefaultPartitioner):
         if record[-1].partitions_for_topic(topic) == {0}:
             return 0
         return super().partition(topic, *record)
+
+
+def _is_abort_marker(_: Any, batch: Any) -> bool:
+    marker = next(batch, None) if batch.is_control_batch else None
+    return bool(marker and marker.abort)
+
+
+# kafka-python's own fails on a transaction's marker that compaction has emptied.
+Fetcher.PartitionRecords._contains_abort_marker = _is_abort_marker  # pyright: ignore
 
 
 def _connection(settings: Settings) -> dict[str, Any]:

@@ -25,8 +25,6 @@ def poll(consumer: KafkaConsumer, milliseconds: int, most: int) -> dict[TopicPar
     except Exception as error:  # Each codec has errors of its own.
         if isinstance(error, errors.KafkaError) and not isinstance(error, OF_A_BATCH):
             raise
-        if "StopIteration" in str(error):
-            raise Unreadable("compaction has emptied a transaction's marker") from None
         raise Unreadable(str(error) or type(error).__name__) from None
 
 

@@ -3,10 +3,12 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import pytest
 import typer
-from support import tractwise
+from packaging.requirements import Requirement
+from support import ROOT, tractwise
 from typer.testing import CliRunner
 
 from tractwise.cli.main import app
@@ -41,3 +43,9 @@ def test_exit_codes_tell_a_wrong_command_line_from_a_failure(tmp_path):
     failed = tractwise("export", os.fspath(tmp_path), check=False)
     assert (wrong.returncode, failed.returncode) == (2, 1)
     assert failed.stderr.startswith(f"error: {tmp_path / 'index.csv'} cannot be read")
+
+
+def test_no_typer_is_allowed_that_lacks_choices_from_literal_types():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (typers,) = (each.specifier for each in map(Requirement, needed) if each.name == "typer")
+    assert "0.18.0" not in typers and "0.19.0" in typers

@@ -1,5 +1,6 @@
 """The files in ops/, against a real Prometheus and its promtool."""
 
+import configparser
 import contextlib
 import json
 import math
@@ -138,6 +139,12 @@ def test_every_alert_has_a_test_in_which_it_fires_and_an_entry_in_the_runbook():
         r"^## (Tractwise\w+)", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE
     )
     assert [rule["alert"] for rule in ALERTS] == fired == records
+
+
+def test_the_systemd_unit_outlives_a_refit_that_runs_out_of_memory():
+    unit = configparser.ConfigParser(strict=False)
+    unit.read(ROOT / "ops" / "tractwise.service")
+    assert unit["Service"]["OOMPolicy"] == "continue"
 
 
 def test_the_container_files_name_real_files_and_settings():
