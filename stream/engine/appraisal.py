@@ -111,7 +111,8 @@ def appraise(valuer: Valuer, given: Sequence[Home], month: int, listed: int) -> 
     homes, notes = zip(*(_completed(engine, home) for home in given), strict=True)
     fields = {"sale_id": "\N{HOUSE}", "date": first_day(month), "price": 1}
     sales = [record_of(Sale.model_validate(h.model_dump(exclude={"id"}) | fields)) for h in homes]
-    found, evidence = valuer.value(sales, month - as_of), valuer.evidence(sales, month - as_of)
+    evidence = valuer.evidence(sales, month - as_of)
+    found = valuer.value(sales, month - as_of, evidence.matches)
     comparables = list(_comparables(engine, evidence, sales, found.estimate, listed))
     deviation = forecast_deviation(found.lower, found.upper).round(4)
     prices, factors = np.round(found[:3], 2).T.tolist(), np.exp(found[3:]).round(5).T.tolist()

@@ -291,11 +291,17 @@ class Engine:
         self.forecaster.issue(joined(estimate), self.published)
 
     def estimate(
-        self, online: OnlineFilter, as_of: int, closed: int, restate: bool = False
+        self,
+        online: OnlineFilter,
+        as_of: int,
+        closed: int,
+        restate: bool = False,
+        horizon: int | None = None,
     ) -> Estimate:
-        """Run the filters, and note their values as the latest."""
+        """Run the filters, and note their values as the latest. A closing looks furthest ahead."""
         first, restate = online.version.model.first_month, restate or self.is_preliminary
-        horizon = self.forecaster.furthest if as_of == closed else 0
+        if horizon is None:
+            horizon = self.forecaster.furthest if as_of == closed else 0
         whole = restate or (as_of == closed and self.published.is_unsettled(first))
         revise_from = first if restate else as_of - self.settings.index.revise_months + 1
         # A worker's checkpoint can have the open month's new areas, whose past is yet to be filled.

@@ -1,6 +1,7 @@
 """What a home is worth in a month after the last closed one, and why."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -56,24 +57,23 @@ class Valuer:
         self._months: dict[int, tuple[ScreenedMonth, _Priced]] = {}
         self._priced_for: tuple[int, list[str]] = (-1, [])  # the model version and the tracts
 
-    def value(self, homes: Sequence[SaleRecord], ahead: int = 1) -> Valuations:
-        """For sales `ahead` months on. The homes' own dates and prices are not read."""
-        estimate = self.engine.latest
-        assert estimate is not None, "no model is in service"
-        priced_for = (
-            estimate.version.number,
-            [name for _, name in estimate.areas[: estimate.market]],
-        )
-        if priced_for != self._priced_for:
-            self._months, self._priced_for = {}, priced_for
+    def value(
+        self, homes: Sequence[SaleRecord], ahead: int = 1, matches: Matches | None = None
+    ) -> Valuations:
+        """For sales `ahead` months on. The homes' own dates and prices are not read.
+
+        A caller that has their `evidence` passes its matches.
+        """
+        estimate, sales, tract = self._unsold(homes, ahead)
         model, areas = estimate.version.model, estimate.paths.areas
         row, month = estimate.as_of + ahead - estimate.first, estimate.as_of + ahead
-        sales, tract = self._located(estimate, as_columns(homes, self.engine.ledger.features))
-        sales = sales._replace(month=np.full(len(homes), month))
         features, location, submarket, _, noise = model.pricing.parts(sales, tract)
         history, after_history = self._own_history(estimate, homes, month)
         unsold = model.pricing.describe(sales, tract)
-        nearby, after_comparables = self._comparables(estimate, unsold)
+        nearby, after_comparables = 0.0, 1.0
+        if model.comparables is not None:
+            matches = matches or self._matches(estimate, unsold)[0]
+            nearby, after_comparables = model.comparables.predict(matches)
 
         market = np.full(len(homes), areas.level[row, estimate.market])
         own = areas.level[row, tract] + model.pricing.skew(tract) - market
@@ -87,15 +87,22 @@ class Valuer:
         return Valuations(np.exp(log_price), lower, upper, *parts)
 
     def evidence(self, homes: Sequence[SaleRecord], ahead: int) -> Evidence:
-        """What lies behind the last call of `value`, which had the same arguments."""
+        """What lies behind `value`."""
+        estimate, sales, tract = self._unsold(homes, ahead)
+        pricing = estimate.version.model.pricing
+        unsold = pricing.describe(sales, tract)
+        matches, months = self._matches(estimate, unsold)
+        keys = list(chain.from_iterable(self._months[month][0].keys for month in months))
+        return Evidence(unsold.effects * (1 + of_tract(pricing.slopes, tract)), matches, keys)
+
+    def _unsold(self, homes: Sequence[SaleRecord], ahead: int) -> tuple[Estimate, Sales, Ints]:
         estimate = self.engine.latest
         assert estimate is not None, "no model is in service"
+        tracts = [name for _, name in estimate.areas[: estimate.market]]
+        if (priced_for := (estimate.version.number, tracts)) != self._priced_for:
+            self._months, self._priced_for = {}, priced_for
         sales, tract = self._located(estimate, as_columns(homes, self.engine.ledger.features))
-        pricing, month = estimate.version.model.pricing, np.full(len(homes), estimate.as_of + ahead)
-        unsold = pricing.describe(sales._replace(month=month), tract)
-        matches, months = self._matches(estimate, unsold)
-        keys = [key for month in months for key in self._months[month][0].keys]
-        return Evidence(unsold.effects * (1 + of_tract(pricing.slopes, tract)), matches, keys)
+        return estimate, sales._replace(month=np.full(len(homes), estimate.as_of + ahead)), tract
 
     def _located(self, estimate: Estimate, columns: Sales) -> tuple[Sales, Ints]:
         """As the model takes them. A tract with no sales yet gets the market's position."""
@@ -143,12 +150,6 @@ class Valuer:
             estimate.version.model.pricing.history, *last_sales
         )
         return effect, remains
-
-    def _comparables(self, estimate: Estimate, homes: Described) -> tuple[Floats, Floats]:
-        comparables = estimate.version.model.comparables
-        if comparables is None:
-            return np.zeros(len(homes.tract)), np.ones(len(homes.tract))
-        return comparables.predict(self._matches(estimate, homes)[0])
 
     def _matches(self, estimate: Estimate, homes: Described) -> tuple[Matches, range]:
         model, as_of = estimate.version.model, estimate.as_of

@@ -13,13 +13,15 @@ from ...state.changes import Changes
 from ...state.store import Store
 from ..engine.ledger import Totals
 from ..engine.sale_cache import SaleCache, SalesByKey
-from ..engine.sale_versions import SaleRecord, SaleVersion
+from ..engine.sale_versions import SaleRecord, SaleVersion, SaleVersions
 from ..messages.months import month_label
 from ..messages.segments import SegmentUpdate
 from ..messages.updates import IndexUpdate
 from .retry import Retrying
 
 TOTALS = TypeAdapter(Totals)
+# A reader reads a month again when one sale in it has changed, and finds the others among these.
+DECODED_SALES = 10_000
 
 _DATE = SaleRecord._fields.index("date")
 _day = functools.cache(dt.date.fromisoformat)
@@ -34,8 +36,13 @@ def _version(known: int, recorded_at: str | None, sale: Any, *delivery: Any) -> 
     return SaleVersion(known, _moment(recorded_at) if recorded_at else None, sale, *delivery)
 
 
+@functools.lru_cache(DECODED_SALES)
+def _versions(stored: str) -> SaleVersions:
+    return tuple(starmap(_version, from_json(stored)))
+
+
 def versions_by_key(rows: Sequence[tuple[str, str]]) -> SalesByKey:
-    return {key: tuple(starmap(_version, from_json(versions))) for key, versions in rows}
+    return {key: _versions(stored) for key, stored in rows}
 
 
 class StoredArchive:

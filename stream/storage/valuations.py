@@ -29,24 +29,26 @@ class _Market:
         self.engine, self.valuer = self.reader.engine, Valuer(self.reader.engine)
         self.key: object = None  # of the model and the month of that estimate
         self._stamps: object = None  # and of its sales
+        self._horizon = 0  # how many months it looks ahead
 
-    def start(self, key: object, month: int, version: ModelVersion | None) -> None:
+    def start(self, key: object, month: int, version: ModelVersion | None, is_ahead: bool) -> None:
         engine, self.key = self.engine, None
         self.reader.follow()
         engine.open_month = month
         engine.online = engine.filter_for(version or fitted_now(engine, month))
         self.valuer, self._stamps = Valuer(engine), None
-        self.update(month)
+        self.update(month, is_ahead)
         self.key = key
 
-    def update(self, month: int) -> None:
+    def update(self, month: int, is_ahead: bool) -> None:
         """Sales that were recorded in `month` or later change nothing, and cost nothing."""
         engine, closed, is_new = self.engine, month - 1, self._stamps is None
         assert engine.online is not None
-        has_changed = self.reader.follow() or is_new
-        if has_changed and (stamps := engine.ledger.stamps(closed)) != self._stamps:
-            engine.estimate(engine.online, closed, closed, restate=is_new)
-            self._stamps = stamps
+        stamps = engine.ledger.stamps(closed) if self.reader.follow() or is_new else self._stamps
+        horizon = engine.forecaster.furthest if is_ahead else 1  # Most value in `month` itself.
+        if stamps != self._stamps or horizon > self._horizon:
+            engine.estimate(engine.online, closed, closed, is_new, horizon)
+            self._stamps, self._horizon = stamps, horizon
 
 
 class StoredValuer:
@@ -70,12 +72,13 @@ class StoredValuer:
         open_month = parse_month(status.open_period)
         month = month_of(date) if date else open_month
         with self._lock:
-            return appraise(self._valuer(status, min(month, open_month)), homes, month, listed)
+            valuer = self._valuer(status, min(month, open_month), month > open_month)
+            return appraise(valuer, homes, month, listed)
 
     def engine_before(self, market: str, month: int) -> Engine:
         """With the estimate that a valuation in that past month would work from."""
         with self._lock:
-            return self._valuer(market_status(self.store, market), month).engine
+            return self._valuer(market_status(self.store, market), month, True).engine
 
     def _version(self, status: MarketStatus, month: int) -> ModelVersion | None:
         """The one in service, unless it has seen that month; then the latest that had not."""
@@ -90,18 +93,18 @@ class StoredValuer:
             found.append(replace(fit.candidate.version, number=0))
         return max(found, key=lambda version: version.model.last_month, default=None)
 
-    def _valuer(self, status: MarketStatus, month: int) -> Valuer:
+    def _valuer(self, status: MarketStatus, month: int, is_ahead: bool) -> Valuer:
         held = self._markets.pop(status.market, None)
         if held and held.settings != self.store.shared(journal.SETTINGS):
             held = None
         key = month, status.model, status.history.reconstructed
         if held and held.key == key:
-            held.update(month)
+            held.update(month, is_ahead)
         else:
             version = self._version(status, month)
             if not held or (version and set(version.features) - set(held.engine.ledger.features)):
                 held = _Market(self.store, status.market, version)
-            held.start(key, month, version)
+            held.start(key, month, version, is_ahead)
         self._markets = dict([*self._markets.items(), (status.market, held)][-KEPT_MARKETS:])
         return held.valuer
 

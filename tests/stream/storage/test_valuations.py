@@ -4,7 +4,7 @@ import pytest
 from support import SteppedDaemon, sale, small_city
 
 from tractwise.state.store import Store
-from tractwise.stream.messages.months import parse_month
+from tractwise.stream.messages.months import first_day, parse_month
 from tractwise.stream.storage.valuations import Home, StoredValuer
 
 SALES = small_city(months=20)
@@ -42,3 +42,14 @@ def test_after_a_sale_it_reads_only_that_month_and_never_the_journal(tmp_path, m
         valuer.value("town", HOMES)
         monkeypatch.undo()
     assert read == [parse_month("2016-05")]
+
+
+def test_it_looks_further_ahead_when_first_asked_to(tmp_path):
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.feed(SALES)
+        valuer = StoredValuer(daemon.store)
+        later = first_day(parse_month(daemon.market().open_period) + 6)
+        now, then = (valuer.value("town", HOMES, date) for date in (None, later))
+        assert then == StoredValuer(daemon.store).value("town", HOMES, later)
+        assert now == valuer.value("town", HOMES)
+    assert then[0].upper / then[0].lower > now[0].upper / now[0].lower
