@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..arrays import Floats, Ints
-from ..compiled import inner, kernel
+from ..compiled import kernel, lean_inner
 from .likelihood import cluster_log_likelihood, members_of, sample_factor
 from .tract_filter import (
     CARRY,
@@ -109,7 +109,7 @@ def move_collapsed(
         labels[joined] = target
 
 
-@inner
+@lean_inner
 def _weigh_clusters(
     monthly: Floats, overall: Floats, tract: int, factors: Floats, count: int, sums: Floats
 ) -> None:

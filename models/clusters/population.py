@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from ..arrays import Floats
-from ..compiled import inner, kernel
+from ..compiled import lean_inner, lean_kernel
 from .priors import FREEDOM, log_scale_prior
 
 # Random-walk steps on the log of a spread, from barely known to known within a few percent.
@@ -22,7 +22,7 @@ class Population(NamedTuple):
     spread_scale: float
 
 
-@inner
+@lean_inner
 def spread_log_density(
     information: Floats, score: Floats, population: Population, spread: float
 ) -> float:
@@ -35,7 +35,7 @@ def spread_log_density(
     return total
 
 
-@kernel
+@lean_kernel
 def _draw(
     information: Floats, score: Floats, population: Population, normal: Floats, uniform: Floats
 ) -> tuple[float, float]:

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..arrays import Floats
-from ..compiled import kernel
+from ..compiled import lean_kernel
 
 # What the filter leaves for each month: the innovation of the monthly mean, that which a level of 1
 # would cause, their precision (0 without sales), the share of a prediction's error that reaches the
@@ -60,7 +60,7 @@ def by_month(values: Floats) -> Floats:
     return np.ascontiguousarray(values.T)
 
 
-@kernel
+@lean_kernel
 def _filter(
     mean: Floats, weight: Floats, persistence: Floats, shocks: Floats, out: Floats, sums: Floats
 ) -> None:
@@ -118,7 +118,7 @@ def filter_own(cells: Cells, dynamics: Dynamics) -> Filtered:
     return filter_tracts(cells, dynamics.persistence, dynamics.own_variance)
 
 
-@kernel
+@lean_kernel
 def _respond(monthly: Floats, paths: Floats, sums: Floats) -> None:
     for t in range(len(paths)):
         for i in range(paths.shape[1]):
@@ -143,7 +143,7 @@ def factor_evidence(filtered: Filtered, paths: Floats) -> tuple[Floats, Floats, 
     return information - level_variance * overlap**2, score - level * overlap, overlap
 
 
-@kernel
+@lean_kernel
 def _sample_paths(
     pulls: Floats,
     kept: Floats,

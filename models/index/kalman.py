@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..compiled import inner, kernel
+from ..compiled import kernel, lean_inner
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -56,7 +56,7 @@ def with_base_sums(belief: Belief, signals: int) -> Belief:
     return Belief(np.pad(belief.mean, (0, signals)), np.pad(belief.covariance, (0, signals)))
 
 
-@inner
+@lean_inner
 def _add_outer(matrix: Floats, scale: float, left: Floats, right: Floats) -> None:
     for i in range(len(left)):
         factor = scale * left[i]
@@ -65,7 +65,7 @@ def _add_outer(matrix: Floats, scale: float, left: Floats, right: Floats) -> Non
                 matrix[i, j] += factor * right[j]
 
 
-@inner
+@lean_inner
 def _combine(weights: Floats, rows: Floats, out: Floats) -> None:
     """out = weights · rows, skipping the zeros of which transitions and readouts mostly consist."""
     for j in range(len(out)):
@@ -77,7 +77,7 @@ def _combine(weights: Floats, rows: Floats, out: Floats) -> None:
                 out[j] += weight * rows[i, j]
 
 
-@inner
+@lean_inner
 def _inner(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from ..arrays import Floats, Ints, Texts
 from ..pricing.hedonics import as_labels
@@ -73,7 +72,8 @@ def _label_traits(feature: int, labels: Texts, weights: Floats) -> list[tuple[fl
 def _amount_traits(feature: int, numbers: Floats, weights: Floats) -> list[tuple[float, Trait]]:
     known = np.isfinite(numbers)
     amounts, found = numbers[known], []
-    rank = (rankdata(amounts) - 0.5) / max(len(amounts), 1) - 0.5
+    _, place, ties = np.unique(amounts, return_inverse=True, return_counts=True)
+    rank = (ties.cumsum() - ties / 2)[place] / max(len(amounts), 1) - 0.5
     for weight in weights[:, known]:
         trait = Trait(feature, "", 0.0, 0.0)
         if weight.any():

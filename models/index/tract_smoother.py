@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..compiled import inner, kernel
+from ..compiled import inner, lean_inner, lean_kernel
 from .tracts import Grouping
 
 # The fields of `online.Moments`.
@@ -32,6 +32,33 @@ class _Cluster(NamedTuple):
     has_sales: Flags  # (months,)
     weights: Floats  # (groups, n) of the groups that have a member here
     groups: Ints  # their positions among the areas
+
+
+class _Passes(NamedTuple):
+    """What the filter, and then the smoother, carry from month to month."""
+
+    signals: Floats
+    statics: Floats
+    filtered: Floats  # `signals` of every month
+    future: Floats  # (3n + 1, 2n), see `_predict_back`
+
+
+class _Scratch(NamedTuple):
+    """Room for one month's products, by their shapes."""
+
+    square: Floats
+    tall: Floats
+    wide: Floats
+    statics: Floats
+    signals: Floats
+
+
+def _room(signals: Floats, statics: Floats, months: int) -> tuple[_Passes, _Scratch]:
+    rows, n = signals.shape
+    filtered, future = np.empty((months, rows, n)), np.zeros((rows, 2 * n))
+    shapes = (n, n), (2 * n + 1, n), (n, 2 * n), statics.shape, signals.shape
+    scratch = _Scratch._make(map(np.empty, shapes))
+    return _Passes(signals.copy(), statics.copy(), filtered, future), scratch
 
 
 def _shocks(grouping: Grouping, members: Ints) -> Floats:
@@ -59,7 +86,7 @@ def first_beliefs(grouping: Grouping, level_variance: float) -> Floats:
     return np.concatenate(parts)
 
 
-@inner
+@lean_inner
 def _add(target: Floats, scale: float, source: Floats) -> None:
     """Add to as many rows of `target` as `source` has."""
     for i in range(len(source)):
@@ -67,25 +94,27 @@ def _add(target: Floats, scale: float, source: Floats) -> None:
             target[i, j] += scale * source[i, j]
 
 
-@inner
-def _copy(source: Floats, target: Floats) -> Floats:
+@lean_inner
+def _copy(source: Floats, target: Floats) -> None:
     for i in range(len(source)):
         for j in range(source.shape[1]):
             target[i, j] = source[i, j]
-    return target
 
 
-@inner
-def _turned(matrix: Floats) -> Floats:
-    """The transpose, as a copy: each layout that `@` meets is compiled anew."""
-    turned = np.empty((matrix.shape[1], len(matrix)))
-    for i in range(len(matrix)):
+@lean_inner
+def _turn(matrix: Floats, turned: Floats) -> None:
+    """Transpose its first rows, as a copy: each layout that `np.dot` meets is compiled anew."""
+    for i in range(turned.shape[1]):
         for j in range(len(turned)):
             turned[j, i] = matrix[i, j]
-    return turned
 
 
 @inner
+def _multiply(left: Floats, right: Floats, product: Floats) -> None:
+    np.dot(left, right, product)
+
+
+@lean_inner
 def _mirror(matrix: Floats, rows: int, columns: int) -> None:
     """Copy the first columns into the first rows. Left alone, asymmetry doubles every month."""
     for i in range(rows):
@@ -93,11 +122,10 @@ def _mirror(matrix: Floats, rows: int, columns: int) -> None:
             matrix[i, j] = matrix[j, i]
 
 
-@inner
-def _shrinkage(signals: Floats, precision: Floats) -> Floats:
+@lean_inner
+def _shrinkage(signals: Floats, precision: Floats, inverse: Floats, row: Floats) -> None:
     """(I + diag(p) P)⁻¹ by Gauss and Jordan, where P is the covariance of s."""
     n = len(precision)
-    inverse, row = np.empty((n, n)), np.empty((1, n))
     for i in range(n):
         for j in range(n):
             inverse[i, j] = precision[i] * signals[i, j]
@@ -112,27 +140,35 @@ def _shrinkage(signals: Floats, precision: Floats) -> Floats:
                 inverse[i, j] -= factor * row[0, j]
         for j in range(n):
             inverse[k, j] = row[0, j]
-    return inverse
 
 
-@inner
-def _observe(signals: Floats, statics: Floats, value: Floats, precision: Floats) -> Floats:
-    """Returns the filtered `signals`, and updates `statics` in place."""
-    n = len(value)
+@lean_inner
+def _observe(
+    signals: Floats,
+    statics: Floats,
+    value: Floats,
+    precision: Floats,
+    filtered: Floats,
+    scratch: _Scratch,
+) -> None:
+    """Put the filtered `signals` in `filtered`, and update `statics` in place."""
+    n, (inverse, gain, turned, change, _) = len(value), scratch
     for j in range(n):
         signals[3 * n, j] -= value[j]
-    filtered, gain = signals @ _shrinkage(signals, precision), np.empty((2 * n + 1, n))
+    _shrinkage(signals, precision, inverse, gain)
+    _multiply(signals, inverse, filtered)
     for k in range(2 * n + 1):
         for j in range(n):
             gain[k, j] = filtered[n + k, j] * precision[j]
-    _add(statics, -1.0, gain @ _turned(signals[n : 3 * n]))
+    _turn(signals[n:], turned)
+    _multiply(gain, turned, change)
+    _add(statics, -1.0, change)
     for j in range(n):
         filtered[3 * n, j] += value[j]
     _mirror(filtered, n, n)
-    return filtered
 
 
-@inner
+@lean_inner
 def _join_base(signals: Floats, statics: Floats) -> None:
     """Add this month's signals to the sums."""
     n = signals.shape[1]
@@ -145,9 +181,9 @@ def _join_base(signals: Floats, statics: Floats) -> None:
             statics[n + i, k] += signals[n + k, i]
 
 
-@inner
-def _predict(signals: Floats, statics: Floats, a: Floats, shocks: Floats) -> Floats:
-    n, ahead = len(a), np.empty(signals.shape)
+@lean_inner
+def _predict(signals: Floats, statics: Floats, a: Floats, shocks: Floats, ahead: Floats) -> None:
+    n = len(a)
     for k in range(2 * n + 1):
         for j in range(n):
             ahead[n + k, j] = a[j] * signals[n + k, j] + (1 - a[j]) * statics[k, j]
@@ -155,10 +191,9 @@ def _predict(signals: Floats, statics: Floats, a: Floats, shocks: Floats) -> Flo
         for j in range(n):
             moved = a[j] * signals[i, j] + (1 - a[j]) * signals[n + j, i]
             ahead[i, j] = a[i] * moved + (1 - a[i]) * ahead[n + i, j] + shocks[i, j]
-    return ahead
 
 
-@inner
+@lean_inner
 def _predict_back(future: Floats, a: Floats, in_base: bool) -> None:
     """The transpose of a month's step. `future` is N, H and r, stacked, against s and the levels.
 
@@ -179,12 +214,17 @@ def _predict_back(future: Floats, a: Floats, in_base: bool) -> None:
         future[2 * n + i, i] += in_base
 
 
-@inner
-def _smooth_month(signals: Floats, future: Floats, value: Floats, precision: Floats) -> None:
+@lean_inner
+def _smooth_month(
+    signals: Floats, future: Floats, value: Floats, precision: Floats, scratch: _Scratch
+) -> None:
     """Smooth the filtered `signals`, but for the levels' rows, and carry `future` past them."""
-    n = len(value)
-    pulled = future @ signals[: 2 * n]
-    _add(signals, -1.0, _turned(pulled[: 2 * n]) @ signals[: 2 * n])
+    n, (change, _, turned, _, pulled) = len(value), scratch
+    states = signals[: 2 * n]
+    _multiply(future, states, pulled)
+    _turn(pulled, turned)
+    _multiply(turned, states, change)
+    _add(signals, -1.0, change)
     _add(signals[2 * n :], 1.0, pulled[2 * n :])
     for k in range(3 * n + 1):
         source = pulled[k] if k < 2 * n else signals[k]
@@ -198,7 +238,7 @@ def _smooth_month(signals: Floats, future: Floats, value: Floats, precision: Flo
     _mirror(future, n, 2 * n)
 
 
-@inner
+@lean_inner
 def _add_means(cluster: _Cluster, mean: Floats, areas: Floats) -> None:
     for i in range(len(mean)):
         areas[cluster.members[i]] = mean[i]
@@ -209,7 +249,7 @@ def _add_means(cluster: _Cluster, mean: Floats, areas: Floats) -> None:
         areas[cluster.groups[g]] += total
 
 
-@inner
+@lean_inner
 def _add_variances(cluster: _Cluster, covariance: Floats, areas: Floats) -> None:
     """Only quadratic forms are read, so `covariance` need not be symmetric."""
     n, weights = len(cluster.members), cluster.weights
@@ -224,7 +264,7 @@ def _add_variances(cluster: _Cluster, covariance: Floats, areas: Floats) -> None
         areas[cluster.groups[g]] += total
 
 
-@kernel
+@lean_kernel
 def _smooth(
     cluster: _Cluster,
     belief: tuple[Floats, Floats],
@@ -232,40 +272,43 @@ def _smooth(
     base_months: int,
     keep: int,
     moments: Floats,
+    passes: _Passes,
+    scratch: _Scratch,
 ) -> None:
     """Add the cluster to `moments`, and move `belief` on to month `keep`."""
-    months, n = cluster.value.shape
-    signals = _copy(belief[0], np.empty(belief[0].shape))
-    statics = _copy(belief[1], np.empty(belief[1].shape))
-    filtered, last_heard = [], -1
+    (months, n), (signals, statics, filtered, future) = cluster.value.shape, passes
+    last_heard = -1
     for t in range(months):
         if t == keep:
             _copy(signals, belief[0])
             _copy(statics, belief[1])
         _add_means(cluster, signals[3 * n], moments[PREDICTED, t])
         _add_variances(cluster, signals, moments[PREDICTED_VARIANCE, t])
+        now = filtered[t]
         if cluster.has_sales[t]:
-            signals = _observe(signals, statics, cluster.value[t], cluster.precision[t])
+            _observe(signals, statics, cluster.value[t], cluster.precision[t], now, scratch)
             last_heard = t
-        filtered.append(signals)
+        else:
+            _copy(signals, now)
         if in_base[t]:
-            signals, last_heard = _copy(signals, np.empty(signals.shape)), t
-            _join_base(signals, statics)
-        signals = _predict(signals, statics, cluster.persistence, cluster.shocks)
+            _copy(now, scratch.signals)
+            now, last_heard = scratch.signals, t
+            _join_base(now, statics)
+        _predict(now, statics, cluster.persistence, cluster.shocks, signals)
 
-    future, share = np.zeros((3 * n + 1, 2 * n)), 1 / base_months
+    share = 1 / base_months
     for t in range(months - 1, -1, -1):
-        signals = filtered[t]
+        now = filtered[t]
         if t <= last_heard:
             _predict_back(future, cluster.persistence, in_base[t])
-            _smooth_month(signals, future, cluster.value[t], cluster.precision[t])
-        _add_means(cluster, signals[3 * n], moments[LEVEL, t])
+            _smooth_month(now, future, cluster.value[t], cluster.precision[t], scratch)
+        _add_means(cluster, now[3 * n], moments[LEVEL, t])
         for i in range(n):
-            signals[3 * n, i] -= share * statics[2 * n, n + i]
+            now[3 * n, i] -= share * statics[2 * n, n + i]
             for j in range(n):
-                signals[i, j] += share * (share * statics[n + i, n + j] - 2 * signals[2 * n + i, j])
-        _add_means(cluster, signals[3 * n], moments[BASED, t])
-        _add_variances(cluster, signals, moments[VARIANCE, t])
+                now[i, j] += share * (share * statics[n + i, n + j] - 2 * now[2 * n + i, j])
+        _add_means(cluster, now[3 * n], moments[BASED, t])
+        _add_variances(cluster, now, moments[VARIANCE, t])
 
 
 def smooth_tracts(
@@ -302,5 +345,6 @@ def smooth_tracts(
             weights[touched],
             tracts + touched,
         )
-        _smooth(cluster, (signals, statics), in_base, len(base), keep, moments)
+        room = _room(signals, statics, months)
+        _smooth(cluster, (signals, statics), in_base, len(base), keep, moments, *room)
     return moments, checkpoint

@@ -13,7 +13,7 @@ import scipy.optimize
 from scipy.special import expit
 
 from ..arrays import Flags, Floats, Ints, Texts
-from ..compiled import kernel
+from ..compiled import lean_kernel
 from ..robust import student_log_density
 from ..sales import positions_in
 
@@ -68,7 +68,7 @@ class Comparables(NamedTuple):
         return unlike / self.unlike + kilometres / self.kilometres + months / self.months
 
 
-@kernel
+@lean_kernel
 def _likest(sold: Floats, homes: Floats, pools: Ints, scales: Floats, found: Floats) -> None:
     """Fill `found` (homes, MATCHES, 5) with the distance, the three gaps and the row in `sold`.
 

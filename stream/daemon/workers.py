@@ -1,5 +1,6 @@
 """Runs jobs in other processes, one for each market, and ends those that hang."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -11,6 +12,8 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 # Sales come first: a worker takes the processor time that they leave.
 WORKER_NICENESS = 5
+# Importing, compiling and reading sales make many objects, and few of them are garbage.
+OBJECTS_PER_COLLECTION = 50_000
 # A job that crashed or hung is tried again after this wait, which doubles up to the longest.
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 5, 3600
 
@@ -45,6 +48,7 @@ def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if hasattr(os, "nice"):
         os.nice(WORKER_NICENESS)
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
 
     def leave_with_parent() -> None:
         if parent := multiprocessing.parent_process():
