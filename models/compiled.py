@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function, allocates: bool = True) -> Function:
@@ -23,7 +23,7 @@ def kernel(function: Function, allocates: bool = True) -> Function:
     write to none, each process compiles for itself: the cache is code, so a shared temporary
     folder would let another user plant their own.
     """
-    compiled = njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
+    compiled = njit(nogil=True, **_OPTIONS | {"_nrt": allocates})(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
         with contextlib.suppress(RuntimeError):
             compiled.enable_caching()

@@ -29,6 +29,7 @@ class KafkaSink:
         self._producer: KafkaProducer | None = None
         self._has_marks_topic = False
         self._mark_after = 0.0
+        self._topics: dict[str, str] = {}  # by channel
 
     def send(self, messages: Sequence[Outgoing]) -> None:
         """The marks of publications' ends go last, once the broker has all that they vouch for."""
@@ -74,8 +75,10 @@ class KafkaSink:
         self.close()
 
     def _topic(self, channel: str) -> str:
-        topics = self.settings.topics
-        return topics.of_segments.get(channel) or getattr(topics, channel)
+        if channel not in self._topics:
+            topics = self.settings.topics
+            self._topics[channel] = topics.of_segments.get(channel) or getattr(topics, channel)
+        return self._topics[channel]
 
     def _addressed(self, outgoing: Outgoing) -> Message:
         """Input that is passed on has the channel `name:partition`, or `name:partition:stamp`."""
