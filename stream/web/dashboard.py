@@ -21,9 +21,9 @@ from ..macro.market import MarketForecaster
 from ..macro.store import MacroStore
 from ..messages.months import MONTH_PATTERN, month_label, parse_month
 from ..settings.daemon import Settings
-from ..storage import journal, queries, vintages
-from ..storage.queries import read_status
+from ..storage import queries, vintages
 from .parameters import AreaName, LevelName, MarketName, SegmentName, chosen_market
+from .served_model import ModelName, served_model
 
 if TYPE_CHECKING:
     from ...report.outlines import Atlas
@@ -80,15 +80,15 @@ def dashboard_routes(settings: Settings, store: Store) -> APIRouter:
     router = APIRouter(include_in_schema=False)
 
     @functools.lru_cache(CACHED_MARKETS)
-    def version(market: str, number: int) -> ModelVersion:
-        return journal.load_version(store, market, number)
+    def version(model: ModelName) -> ModelVersion:
+        return model.load(store)
 
     @functools.lru_cache(CACHED_MARKETS)
-    def atlas(market: str, number: int, tracts: tuple[str, ...]) -> "Atlas":
+    def atlas(model: ModelName, tracts: tuple[str, ...]) -> "Atlas":
         from ...report.outlines import find_outlines  # Shapely would slow the daemon's start.
 
-        path, model = settings.map or settings.files.areas, version(market, number).model
-        return find_outlines(model, tracts, path, settings.files.area_property)
+        path = settings.map or settings.files.areas
+        return find_outlines(version(model).model, tracts, path, settings.files.area_property)
 
     @functools.lru_cache(CACHED_MARKETS)
     def map_names(tracts: tuple[str, ...]) -> dict[str, str]:
@@ -110,12 +110,10 @@ def dashboard_routes(settings: Settings, store: Store) -> APIRouter:
             names, problem = {}, f"--names: {error}"
         return names | {"tract": map_names(tuple(areas["tract"])) | names.get("tract", {})}, problem
 
-    def serving(market: str | None) -> tuple[str, int]:
-        name = chosen_market(store, market)
-        model = next(each.model for each in read_status(store).markets if each.market == name)
-        if model is None:
-            raise HTTPException(409, f"market: {name!r} has no model yet")
-        return name, model.version
+    def serving(market: str | None) -> ModelName:
+        if model := served_model(store, market):
+            return model
+        raise HTTPException(409, f"market: {chosen_market(store, market)!r} has no model yet")
 
     def area_names(market: str) -> dict[str, list[str]]:
         names: dict[str, list[str]] = {level: [] for level in queries.LEVELS}
@@ -132,13 +130,12 @@ def dashboard_routes(settings: Settings, store: Store) -> APIRouter:
     def geography(market: MarketName = None) -> Response:
         from ...report.outlines import draw
 
-        name, number = serving(market)
-        areas = area_names(name)
-        outlines, note = atlas(name, number, tuple(areas["tract"]))
-        fitted = version(name, number)
+        served = serving(market)
+        areas, fitted = area_names(served.market), version(served)
+        outlines, note = atlas(served, tuple(areas["tract"]))
         clusters = describe_clusters(fitted.model, fitted.features)
         segments = describe_segments(fitted.model, fitted.features)
-        model = queries.market_status(store, name).model
+        model = queries.market_status(store, served.market).model
         names, problem = names_of(areas)
         note = " ".join(filter(None, [note, problem])) or None
         drawn = {"areas": areas, "clusters": clusters, "drawing": draw(outlines), "note": note}
@@ -193,16 +190,16 @@ def dashboard_routes(settings: Settings, store: Store) -> APIRouter:
     def features(market: MarketName = None) -> Response:
         from ...report.model_view import feature_effects
 
-        fitted = version(*serving(market))
+        fitted = version(serving(market))
         return JSONResponse(feature_effects(fitted.model, fitted.features))
 
     @router.get("/ui/places")
     def places(market: MarketName = None) -> Response:
         from ...report.model_view import describe_places
 
-        name, number = serving(market)
-        outlines = atlas(name, number, tuple(area_names(name)["tract"])).outlines
-        fitted = version(name, number)
+        served = serving(market)
+        outlines = atlas(served, tuple(area_names(served.market)["tract"])).outlines
+        fitted = version(served)
         return JSONResponse(describe_places(fitted.model, fitted.features, outlines))
 
     @router.get("/ui/versions")

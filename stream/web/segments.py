@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from ...report.descriptions import describe_segments
 from ...state.store import Store
 from ..messages.segments import SegmentForecast
-from ..storage import journal, queries
+from ..storage import queries
 from .answers import Page, Segment, SegmentValue
 from .pages import Asked, forecasts_page, index_page, revisions_page
 from .parameters import (
@@ -23,29 +23,26 @@ from .parameters import (
     SegmentName,
     Start,
     chosen_areas,
-    chosen_market,
 )
-
-CACHED_MODELS = 16
+from .served_model import CACHED_MODELS, ModelName, served_model
 
 
 def segment_routes(store: Store) -> APIRouter:
     router = APIRouter(responses=PROBLEMS)
 
     @functools.lru_cache(CACHED_MODELS)
-    def described(market: str, version: int) -> list[Segment]:
-        fitted = journal.load_version(store, market, version)
+    def described(name: ModelName) -> list[Segment]:
+        fitted = name.load(store)
         return [
-            Segment(market=market, **each)
+            Segment(market=name.market, **each)
             for each in describe_segments(fitted.model, fitted.features)
         ]
 
     @router.get("/segments")
     def segments(market: MarketName = None) -> Page[Segment]:
         """Those of the model in service, on one page. There are none without `segment_by`."""
-        name = chosen_market(store, market)
-        model = queries.market_status(store, name).model
-        return Page(items=described(name, model.version) if model else [], next=None)
+        model = served_model(store, market)
+        return Page(items=described(model) if model else [], next=None)
 
     @router.get("/segments/index")
     def segment_index(

@@ -14,7 +14,7 @@ from ...state.schema import published
 from ...state.store import Store
 from ..messages.forecasts import Forecast
 from ..messages.status import Status
-from ..storage import journal, queries
+from ..storage import queries
 from ..storage.queries import read_status
 from .answers import Area, IndexValue, Market, Member, Page, Submarket
 from .pages import Asked, forecasts_page, index_page, page, revisions_page
@@ -31,19 +31,17 @@ from .parameters import (
     MarketName,
     Start,
     chosen_areas,
-    chosen_market,
 )
-
-CACHED_MODELS = 16
+from .served_model import CACHED_MODELS, ModelName, served_model
 
 
 def list_routes(store: Store, unready: Callable[[], str | None]) -> APIRouter:
     router = APIRouter(responses=PROBLEMS)
 
     @functools.lru_cache(CACHED_MODELS)
-    def described(market: str, version: int) -> tuple[dict[str, str | None], list[Submarket]]:
+    def described(name: ModelName) -> tuple[dict[str, str | None], list[Submarket]]:
         """The words for each cluster of a model, and its submarkets."""
-        fitted = journal.load_version(store, market, version)
+        fitted, market = name.load(store), name.market
         model = fitted.model, fitted.features
         words = {each["id"]: each["description"] for each in describe_clusters(*model)}
         return words, [Submarket(market=market, **each) for each in describe_submarkets(*model)]
@@ -142,15 +140,17 @@ def list_routes(store: Store, unready: Callable[[], str | None]) -> APIRouter:
         query = tracts.add_columns(published.c.message).where(
             published.c.message.contains('"cluster":"')
         )
+        floor = store.revision_floor()
 
         def member(row: Any) -> Member:
             update = json.loads(row.message)
+            words, _ = described(ModelName(row.market, update["model_version"], floor))
             return Member(
                 market=row.market,
                 tract=row.area,
                 cluster=update["cluster"],
                 probability=update["cluster_probability"],
-                description=described(row.market, update["model_version"])[0][update["cluster"]],
+                description=words[update["cluster"]],
             )
 
         return page(store, query, ["area"], member, limit, cursor)
@@ -158,8 +158,7 @@ def list_routes(store: Store, unready: Callable[[], str | None]) -> APIRouter:
     @router.get("/submarkets")
     def submarkets(market: MarketName = None) -> Page[Submarket]:
         """Those of the model in service, the largest first. They fit on one page."""
-        name = chosen_market(store, market)
-        model = next(each.model for each in read_status(store).markets if each.market == name)
-        return Page(items=described(name, model.version)[1] if model else [], next=None)
+        model = served_model(store, market)
+        return Page(items=described(model)[1] if model else [], next=None)
 
     return router

@@ -95,6 +95,21 @@ def test_a_failover_is_noticed_by_a_daemon_that_starts_with_an_empty_folder(own_
         assert len(daemon.lines()) == sent
 
 
+def test_after_a_failover_no_route_describes_the_model_that_was_lost(own_postgres, tmp_path):
+    def features():
+        return daemon.market().model.version, get(f"{daemon.http.url}/ui/features")
+
+    with SteppedDaemon(tmp_path, database=own_postgres.new_database()) as daemon:
+        daemon.settle()
+        own_postgres.take_replica()
+        daemon.feed(EARLY)
+        version, lost = features()
+        own_postgres.fail_over()
+        daemon.settle()
+        daemon.feed(SALES)
+        assert features()[0] == version and features()[1] != lost and lost[0] == 200
+
+
 def test_a_send_from_before_a_loss_does_not_remove_later_messages(tmp_path):
     with SteppedDaemon(tmp_path) as daemon:
         daemon.store.commit(Changes(outbox=[Outgoing("index", "k", "{}")]), 0)
