@@ -149,12 +149,14 @@ class Survey:
 
     def _decide_coordinates(self, decided: Conventions) -> None:
         for name, count in self._off_globe.items():
-            decided.is_projected |= 2 * count > self._numbers[name].numbers
+            decided.is_projected |= (
+                2 * count > self._numbers[name].numbers + self._numbers[name].others
+            )
         if count := max(self._off_globe.values(), default=0):
             whose = "the" if decided.is_projected else f"{count:,} rows'"
             decided.warnings.append(
-                f"{whose} coordinates are not degrees (projected, or swapped?) and are left out. "
-                "Save them as latitude and longitude (WGS 84) to use them"
+                f"{whose} coordinates are not degrees (projected, swapped or mistyped?) and are "
+                "left out. Save them as latitude and longitude (WGS 84) to use them"
             )
 
 
@@ -171,7 +173,7 @@ def _readable(read: Callable[[Cell], float], cells: Sequence[Cell]) -> Iterator[
 
 
 def _count_beyond(limit: float, cells: Sequence[Cell]) -> int:
-    return sum(abs(degrees) > limit for degrees in _readable(read_coordinate, cells))
+    return sum(abs(read_coordinate(cell)) > limit for cell in cells if not is_missing(cell))
 
 
 def suffixed_number(cells: Sequence[Cell]) -> str:

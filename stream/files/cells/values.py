@@ -1,5 +1,6 @@
 """One cell of a sales file as an id, a coordinate or a feature."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable
@@ -15,6 +16,13 @@ _WHOLE = re.compile(r"([0-9]+)[.,]0|([0-9]{6,})[.,]0+")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,\s][0-9]{3})+|[1-9][0-9]{0,2}(\.[0-9]{3}){2,}")
 _SCIENTIFIC = re.compile(r"([1-9])(?:[.,]([0-9]+))?[eE]\+([0-9]{1,2})")
 _SHIELDED = re.compile(r"""'('*[-=+@].*|[0-9]+)|="([^"]*)\"""", re.DOTALL)
+_SEXAGESIMAL = re.compile(
+    r"(?P<before>[-+NSEW]?) ?(?P<degrees>[0-9]{1,3}(?:[.,][0-9]+)?) ?[°º]? ?"
+    r"(?:(?<=[°º ])(?P<minutes>[0-5]?[0-9](?:[.,][0-9]+)?) ?['′’]? ?)?"
+    r"(?:(?<=['′’ ])(?P<seconds>[0-5]?[0-9](?:[.,][0-9]+)?) ?(?:[\"″”]|'')? ?)?"
+    r"(?P<after>[NSEW]?)",
+    re.I,
+)
 _LOST_DIGITS = "a spreadsheet has rounded this id; export it again with the column as text"
 
 
@@ -59,12 +67,19 @@ def read_id(cell: Cell) -> str:
 
 
 def read_coordinate(cell: Cell) -> float:
-    """Degrees have no thousands, so either mark is the decimal one. Metres and feet may have."""
+    """Degrees, as in `47.6` or `47°36'N`. A cell that cannot be read is infinite: off the globe.
+
+    Degrees have no thousands, so either mark is the decimal one. A cell with them is of metres.
+    """
     try:
         return parse_number(cell, "," if isinstance(cell, str) and "," in cell else ".")
     except ValueError:
-        text = cell_text(cell)
-        return parse_number(cell, "," if text.count(".") > 1 else ".")
+        found = _SEXAGESIMAL.fullmatch(cell_text(cell))
+    if found is None or (found["before"] and found["after"]):
+        return math.inf
+    parts = (found[name] or "0" for name in ("degrees", "minutes", "seconds"))
+    degrees = sum(float(part.replace(",", ".")) / 60**at for at, part in enumerate(parts))
+    return -degrees if (found["before"] or found["after"]).upper() in ("-", "S", "W") else degrees
 
 
 def read_text_feature(cell: Cell) -> Cell:

@@ -141,6 +141,26 @@ def test_projected_coordinates_cost_no_sale(read, caplog):
     assert "not degrees" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("cells", "degrees"),
+    [
+        ("47°36'N;122°18'W", [47.6, -122.3]),
+        ("S 33° 52′ 12″;E 151° 12′ 36,0″", [-33.87, 151.21]),
+        ("47.6N;-0°30.6'", [47.6, -0.51]),
+        ("47 36 0 N;122.3° W", [47.6, -122.3]),
+        ("47°66'N;-122.3", [None, None]),
+        ("47.6;-122.3 W", [None, None]),
+        ("see map;-122.3", [None, None]),
+    ],
+)
+def test_no_spelling_of_a_coordinate_costs_a_sale(read, caplog, cells, degrees):
+    rows = "".join(f"2014-07-04;90000;A;{place}\n" for place in (cells, "1.5;2", "1.5;3"))
+    items = read("date;price;tract;lat;lon\n" + rows)
+    assert [items[0].event.latitude, items[0].event.longitude] == pytest.approx(degrees)
+    assert column(items, "latitude")[1:] == [1.5, 1.5]
+    assert ("1 rows' coordinates are not degrees" in caplog.text) == (None in degrees)
+
+
 @pytest.mark.parametrize("separator", "; \t")
 @pytest.mark.parametrize("names", [("8", "9"), ("8", "8.1"), ("lot_a", "lot_b")])
 def test_the_row_names_of_r_are_passed_over(read, separator, names):
