@@ -13,9 +13,17 @@ from .stored import opened, wait_for_index
 
 if TYPE_CHECKING:
     from ..state.store import Store
-    from ..stream.messages.status import HistoryStatus, MarketStatus
+    from ..stream.messages.status import HistoryStatus, MarketStatus, SeriesStatus
 
 SHOWN_MONTHS = 6
+
+
+def _series_detail(series: "SeriesStatus") -> str:
+    if series.first_release:
+        return f"its first value is released on {series.first_release}, after the market's clock"
+    if series.nearest and not series.latest_period:
+        return f"no data; the nearest is {series.nearest}"
+    return series.latest_period or "no data"
 
 
 def _history_lines(history: "HistoryStatus") -> Iterator[str]:
@@ -124,9 +132,6 @@ def status(
             for name, count in found.unmatched.items():
                 print(f"  {count} withdrawals match no sale in market {name}")
             for series in found.macro:
-                absent = (
-                    f"no data; the nearest is {series.nearest}" if series.nearest else "no data"
-                )
-                print(f"  {series.series}: {series.state} ({series.latest_period or absent})")
+                print(f"  {series.series}: {series.state} ({_series_detail(series)})")
             for market in found.markets:
                 print("\n".join(_market_lines(market)))

@@ -54,10 +54,15 @@ function feeds(status, market) {
   );
 }
 
+function absent({ first_release: first, nearest }) {
+  if (first) return `First released on ${first}, after the market's clock`;
+  return nearest ? `The nearest name is ${nearest}` : "–";
+}
+
 function macro({ macro: series }) {
   const row = (each) => [
     each.series,
-    each.latest_period ?? (each.nearest ? `The nearest name is ${each.nearest}` : "–"),
+    each.latest_period ?? absent(each),
     badge(each.state, each.state === "fresh"),
   ];
   return card(

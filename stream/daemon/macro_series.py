@@ -34,6 +34,10 @@ class SeriesState:
     revision: int
 
 
+def _day_of(moment: float | None) -> dt.date | None:
+    return None if moment is None else dt.datetime.fromtimestamp(moment, dt.UTC).date()
+
+
 class LiveSeries:
     def __init__(
         self, settings: ForecastSettings, macro: MacroStore, store: Store, retrying: Retrier
@@ -116,6 +120,7 @@ class LiveSeries:
                     latest_period=each.latest,
                     state="missing" if each.missing else "stale" if each.stale else "fresh",
                     nearest=self._nearest.get(each.series),
+                    first_release=_day_of(each.first_release),
                 )
                 for each in self.macro.freshness(month)
             ]

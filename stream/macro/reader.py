@@ -19,7 +19,7 @@ from ..files.rules import Rules
 from ..messages.batches import Arrival, Reject
 from ..messages.limits import MAX_MACRO_CELLS
 from ..messages.macro import MacroValue, parse_macro
-from ..messages.periods import Period
+from ..messages.periods import FEW_DATES, Period
 from ..messages.sales import BadInput, printable
 from ..settings.files import ReadOptions
 from .reading.columns import SeriesColumns
@@ -209,7 +209,9 @@ class MacroFile:
                     yield Reject(self.source, row.number, error.code, str(error), content)
 
     def _value(self, row: Row, reading: _Reading) -> MacroValue:
-        period = self._labels[reading.series][reading.period]
+        labels, written = self._labels[reading.series], self._periods[reading.period]
+        period = labels[reading.period]
+        is_guess = period != written and len(labels) <= FEW_DATES
         series = reading.series + self._suffixes[reading.series].get(period.months, "")
         if rival := self._rivals.get((row.number, reading.column)):
             raise BadInput(
@@ -226,6 +228,7 @@ class MacroFile:
                 "released_at": reading.released,
                 "dataset": cell_at(row, self.layout.one("dataset")) or self.dataset,
                 "transform_code": cell_at(self._codes, reading.column) if self._codes else code,
+                "inferred_from": written.label if is_guess else None,
             }
         )
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from ...models.forecasting.pool import PooledRegression
 from ..messages.macro import MacroValue
-from ..messages.periods import DAY, Period, end_of_month, parse_period, period_label
+from ..messages.periods import DAY, Period, end_of_month
 from ..settings.forecast import MARKET, ForecastSettings
+from .frequency import Frequency
 from .names import nearest_name, with_each_series
 
 MONTH = 31 * DAY
@@ -26,6 +27,7 @@ class Freshness:
     latest: str | None  # the latest period that is out
     missing: bool
     stale: bool
+    first_release: float | None = None  # of a series that is missing only because none is out yet
 
 
 class History:
@@ -38,11 +40,18 @@ class History:
         self.assumed = False
         self.changes = 0
         self.by_month: dict[int, dict[Period, list[Release]]] = {}
-        self._lengths: set[int] = set()  # of its periods
+        self._frequency = Frequency()
         self._next_release = -math.inf
 
     def add(self, value: MacroValue, lag: float) -> bool:
-        period = self._at_own_pace(parse_period(value.period))
+        if is_refiled := self._frequency.is_changed_by(value):
+            self.by_month, self.months, self._next_release = {}, 0, -math.inf
+            for earlier in self._frequency.early:
+                self._file(earlier, lag)
+        return self._frequency.keep(value, self._file(value, lag) or is_refiled)
+
+    def _file(self, value: MacroValue, lag: float) -> bool:
+        period = self._frequency.period_of(value)
         releases = self.by_month.setdefault(period.last_month, {}).setdefault(period, [])
         if value.released_at is not None:
             moment = value.released_at.timestamp()
@@ -64,21 +73,6 @@ class History:
         self.assumed |= value.released_at is None
         self.changes += 1
         return True
-
-    def _at_own_pace(self, period: Period) -> Period:
-        """A file with one date cannot show its frequency, so the date takes the series' own."""
-        if len(self._lengths) == 1 and period.months not in self._lengths:
-            held = [each for month in self.by_month.values() for each in month]
-            if len(held) > 1:
-                period = _widened(period, self.months) or _as_day(period, held) or period
-            elif whole := _widened(held[0], period.months):  # The lone date came first.
-                releases = self.by_month.pop(held[0].last_month)[held[0]]
-                if self.assumed:
-                    delay = whole.end - held[0].end
-                    releases = [Release(moment + delay, value) for moment, value in releases]
-                self.by_month[whole.last_month], self._lengths = {whole: releases}, set()
-        self._lengths.add(period.months)
-        return period
 
     def _within(self, index: int, months: int) -> list[tuple[Period, list[Release]]]:
         span = range(index * months, (index + 1) * months)
@@ -103,32 +97,15 @@ class History:
         periods = (releases for month in self.by_month.values() for releases in month.values())
         return sum(release.moment <= moment for releases in periods for release in releases)
 
+    def first_release(self) -> float:
+        return min(own[0].moment for month in self.by_month.values() for own in month.values())
+
     def latest(self, moment: float) -> Period | None:
         for month in sorted(self.by_month, reverse=True):
             out = [p for p, known in self.by_month[month].items() if known[0].moment <= moment]
             if out:
                 return max(out, key=lambda period: period.end)
         return None
-
-
-def _widened(period: Period, months: int) -> Period | None:
-    """The longer period that this month begins or ends, or that this day ends.
-
-    Two dates of a half-yearly series are read as quarters, so those are widened too.
-    """
-    if period.months >= months or (period.months > 1 and months != 6):
-        return None
-    whole = parse_period(period_label(period.last_month // months, months))
-    begins = period.months > 0 and period.last_month % months == period.months - 1
-    return whole if begins or period.end == whole.end else None
-
-
-def _as_day(period: Period, held: list[Period]) -> Period | None:
-    """A month's first day, if it revises a series of days or weeks, or is the next in it."""
-    if period.months != 1 or held[0].months:
-        return None
-    day = parse_period(f"{period.label}-01")
-    return day if day in held or 0 < day.end - max(each.end for each in held) <= 7 * DAY else None
 
 
 def _value_at(releases: list[Release], moment: float) -> float | None:
@@ -203,7 +180,8 @@ class MacroStore:
             history = self.history(name)
             latest = history.latest(moment) if history else None
             if history is None or latest is None:
-                found.append(Freshness(name, None, missing=True, stale=False))
+                first = history.first_release() if history else None
+                found.append(Freshness(name, None, missing=True, stale=False, first_release=first))
             else:
                 overdue = latest.end + history.lag + 2 * max(latest.months, 1) * MONTH
                 found.append(Freshness(name, latest.label, missing=False, stale=moment > overdue))

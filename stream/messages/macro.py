@@ -32,6 +32,11 @@ class MacroValue(BaseModel):
         default=None, description="Tells series of one name apart; for a file, its name."
     )
     transform_code: int | None = Field(default=None, ge=1, le=7, description="FRED-MD's code.")
+    inferred_from: PeriodLabel | None = Field(
+        default=None,
+        description="The date in a small file, if `period` is a guess from the dates' spacing. "
+        "The series' own frequency then overrules the guess.",
+    )
 
     @field_validator("value", mode="before")
     @classmethod

@@ -15,6 +15,8 @@ _QUARTER_FIRST = re.compile(r"Q([1-4])[-/ ]?(\d{4})", re.ASCII)
 _HALF = re.compile(r"(\d{4})[-:/ ]?[HS]([12])", re.ASCII)
 _MONTH = re.compile(r"(\d{4})(?:[-/]|[-: ]?M)(0?[1-9]|1[0-2])", re.ASCII)
 YEARS = range(1600, 2400)
+# The spacing of so few dates does not show a series' frequency: they may be a scatter of revisions.
+FEW_DATES = 12
 
 
 class Period(NamedTuple):
@@ -58,6 +60,11 @@ def parse_period(text: str) -> Period:
         raise ValueError("expected a period such as 2014Q1, 2014-03 or 2014-03-27") from None
     _check_year(day.year)
     return Period(day.isoformat(), month_of(day), 0, (day.toordinal() + 1 - _EPOCH) * DAY)
+
+
+def period_holding(period: Period, months: int) -> Period:
+    """The period of so many months in which this one ends; with 0, itself."""
+    return parse_period(period_label(period.last_month // months, months)) if months else period
 
 
 def _whole(index: int, months: int) -> Period:

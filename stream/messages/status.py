@@ -106,6 +106,9 @@ class SeriesStatus(BaseModel):
     latest_period: str | None
     state: Literal["fresh", "stale", "missing"]
     nearest: str | None = None  # for a name that matches no series, the most similar that does
+    first_release: dt.date | None = Field(
+        default=None, description="Of a missing series whose every value comes out after the clock."
+    )
 
 
 class SharedStatus(BaseModel):

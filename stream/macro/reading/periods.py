@@ -9,7 +9,7 @@ from itertools import pairwise
 from ...files.cells.date_formats import quarter_in
 from ...files.cells.dates import DateColumn, is_date, order_in_header, parse_moment
 from ...files.formats.rows import Cell, cell_text
-from ...messages.periods import Period, end_of_month, parse_period, period_label
+from ...messages.periods import Period, end_of_month, parse_period, period_holding
 from ...settings.files import DateOrder, ReadOptions
 
 FREQUENCIES = {12: "yearly", 6: "half-yearly", 3: "quarterly", 1: "monthly", 0: "daily"}
@@ -134,9 +134,7 @@ class Calendar:
         days = {period for period in periods.values() if not period.months}
         length = _spacing(days) if len(days) >= _LEAST_OWN_DATES else self._usual
         return {
-            text: parse_period(period_label(period.last_month // length, length))
-            if length and not period.months
-            else period
+            text: period if period.months else period_holding(period, length)
             for text, period in periods.items()
         }
 

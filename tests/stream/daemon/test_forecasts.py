@@ -7,10 +7,13 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 from support import SteppedDaemon, quick_settings, small_city, write_csv
+from typer.testing import CliRunner
 
+from tractwise.cli.main import app
 from tractwise.stream.backtest.run import run_backtest
 from tractwise.stream.engine.forecasts import NUMBERS
 from tractwise.stream.files.history import read_history
+from tractwise.stream.macro.reader import read_macro
 from tractwise.stream.messages.macro import MacroValue
 from tractwise.stream.messages.months import month_label
 from tractwise.stream.storage.queries import read_status
@@ -85,6 +88,14 @@ def test_a_name_that_matches_no_series_is_logged_and_shown_with_the_nearest(tmp_
     assert caplog.text.count("'MORTGAGE30', and none matches; the nearest is 'MORTGAGE30US'") == 1
 
 
+def test_a_series_that_starts_after_the_clock_is_not_said_to_have_no_data(tmp_path):
+    late = MacroValue(series="rate", period="2090-01", value=1, released_at="2090-02-15")
+    with SteppedDaemon(tmp_path, forecast={"predictors": {"rate": "rate"}}) as daemon:
+        daemon.feed([late, *TOWNS[:50]])
+    said = CliRunner().invoke(app, ["status", "--state", str(tmp_path)]).stdout
+    assert "rate: missing (its first value is released on 2090-02-15, after the market's" in said
+
+
 def test_a_target_that_starts_over_sends_only_its_latest_forecasts(tmp_path):
     forecast = {"targets": {"rates": {"value": "rate"}}, "horizons": [1]}
     with SteppedDaemon(tmp_path, forecast=forecast) as daemon:
@@ -93,3 +104,25 @@ def test_a_target_that_starts_over_sends_only_its_latest_forecasts(tmp_path):
         *first, last = daemon.lines("forecasts")
     assert len(first) == 9 and last["as_of"] == first[-1]["as_of"]
     assert last["value"] != first[-1]["value"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_small_update_revises_months_however_its_dates_are_spaced(tmp_path, order):
+    files = {"all": {month: month for month in range(1, 13)}, "update": {1: 101, 4: 104}}
+
+    def months(daemon):
+        history = daemon.processor.markets.macro.history("cpi")
+        return history.months, [history.mean(2020 * 12 + at, 1, np.inf) for at in range(6)]
+
+    with SteppedDaemon(tmp_path / "state") as daemon:
+        for name in list(files)[::order]:
+            released = "2021-03-01" if name == "update" else "2021-02-01"
+            rows = [f"cpi,2020-{m:02}-01,{value},{released}\n" for m, value in files[name].items()]
+            (path := tmp_path / f"{name}.csv").write_text(
+                "series,date,value,released_at\n" + "".join(rows)
+            )
+            daemon.feed([item.event for item in read_macro(path)])
+        assert months(daemon) == (1, [101, 2, 3, 104, 5, 6])
+    with SteppedDaemon(tmp_path / "state") as daemon:
+        daemon.settle()
+        assert months(daemon) == (1, [101, 2, 3, 104, 5, 6])

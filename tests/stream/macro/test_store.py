@@ -2,10 +2,13 @@ import math
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 from pydantic import ValidationError
 
 from tractwise.models.forecasting import bank
+from tractwise.stream.macro.reader import read_macro
 from tractwise.stream.macro.store import MacroStore
 from tractwise.stream.macro.variables import Vintage
 from tractwise.stream.messages.macro import MacroValue, parse_macro
@@ -98,9 +101,9 @@ def test_freshness_tells_current_stale_and_missing_series_apart():
     store = store_of(values, predictors={name: name for name in ("new", "old", "none")})
     found = [tuple(vars(one).values()) for one in store.freshness(parse_month("2020-06"))]
     assert found == [
-        ("new", "2020-05", False, False),
-        ("none", None, True, False),
-        ("old", "2020-01", False, True),
+        ("new", "2020-05", False, False, None),
+        ("none", None, True, False, None),
+        ("old", "2020-01", False, True, None),
     ]
 
 
@@ -141,10 +144,8 @@ def test_only_past_releases_of_a_markets_own_predictors_are_counted():
         (["2020Q1", "2020Q2"], "2020-04", 3),
         (["2020Q1", "2020Q2"], "2020-06-30", 3),
         (["2019H2", "2020H1"], "2020-01", 6),
-        (["2020H1", "2020H2"], "2020Q3", 6),
         (["2019", "2020"], "2020-01", 12),
         (["2020-05", "2020-06"], "2020-06-30", 1),
-        (["2020-03-25", "2020-04-01"], "2020-04", 0),
     ],
 )
 def test_an_update_with_one_date_keeps_the_frequency_of_its_series(periods, update, months):
@@ -153,13 +154,52 @@ def test_an_update_with_one_date_keeps_the_frequency_of_its_series(periods, upda
         for each in zip(periods, (100, 103), strict=True)
     ]
     revision = value("a", update, 110, "2021-06-01", dataset="update")
-    for values in (
-        ([*history, revision], [revision, *history]) if months else [[*history, revision]]
-    ):
+    for values in ([*history, revision], [revision, *history]):
         store = store_of(values)
         assert store.history("a").months == months
-        last = parse_period(periods[-1]).last_month // (months or 1)
-        assert store.history("a").mean(last, months or 1, math.inf) == 110
+        last = parse_period(periods[-1]).last_month // months
+        assert store.history("a").mean(last, months, math.inf) == 110
+
+
+def read_file(folder, name, values, released=""):
+    rows = "".join(f"a,{day:%Y-%m-%d},{number},{released}\n" for day, number in values.items())
+    (path := folder / f"{name}.csv").write_text("series,date,value,released_at\n" + rows)
+    return [item.event for item in read_macro(path)]
+
+
+def held(store):
+    by_month = store.history("a").by_month.values()
+    return {period.label: releases for month in by_month for period, releases in month.items()}
+
+
+@pytest.mark.parametrize("spacing", ["D", "MS", "ME", "QS", "QE", "6MS", "YS"])
+@pytest.mark.parametrize("count", [6, 120])
+def test_a_small_update_is_read_as_it_would_be_within_its_series(tmp_path, spacing, count):
+    """Its values differ little, so that some look like repeats until the frequency is known."""
+    rng = np.random.default_rng(count)
+    days = pd.date_range("1990-01-01", periods=count, freq=spacing)
+    history = read_file(tmp_path, "all", dict.fromkeys(days, 1), "2090-01-01")
+    label = dict(zip(days, (each.period for each in history), strict=True))
+    for places in [0], [0, 1], [0, 3], [0, 4], [0, 2, 4], [0, 12, 24], [0, 31], [0, 90], [30, 58]:
+        if max(places) >= count:
+            continue
+        revised = {days[at]: rng.integers(1, 3) for at in places}
+        update = read_file(tmp_path, "update", revised, "2091-01-01")
+        labelled = [value("a", label[day], revised[day], "2091-01-01") for day in revised]
+        expected = held(store_of([*history, *labelled]))
+        for values in ([*history, *update], [*update, *history], [*update, *history[::-1]]):
+            store = MacroStore(ForecastSettings())
+            journal = [each for each in values if store.add(each)]
+            assert held(store) == held(store_of(journal)) == expected, places
+
+
+def test_values_that_are_filed_again_come_out_after_their_own_period(tmp_path):
+    months = pd.date_range("2020-01-01", periods=4, freq="MS")
+    update = read_file(tmp_path, "update", {months[0]: 1, months[3]: 4})
+    store = store_of(update)
+    assert math.isnan(seen(store, "a", "2020-02"))
+    store = store_of([*update, value("a", "2020-02", 2)])
+    assert [seen(store, "a", f"2020-0{month}") for month in (1, 2, 3, 4)] == [1, 2, 2, 4]
 
 
 def test_a_half_year_is_not_known_before_it_ends_and_then_holds():
