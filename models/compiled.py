@@ -23,7 +23,8 @@ def kernel(function: Function, allocates: bool = True) -> Function:
     write to none, each process compiles for itself: the cache is code, so a shared temporary
     folder would let another user plant their own.
     """
-    compiled = njit(nogil=True, **_OPTIONS | {"_nrt": allocates})(function)
+    options: dict[str, Any] = {"nogil": True, "_nrt": allocates, **_OPTIONS}
+    compiled = njit(**options)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
         with contextlib.suppress(RuntimeError):
             compiled.enable_caching()

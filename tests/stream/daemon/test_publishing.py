@@ -2,6 +2,7 @@
 
 import datetime as dt
 
+import httpx
 import pytest
 from kills import audit
 from support import SteppedDaemon, final_view, read_lines, small_city
@@ -65,6 +66,19 @@ def test_it_is_made_exact(mortal, tmp_path, exact, occasion):
             daemon.settle()
     assert figures(daemon.view()) == figures(expected)
     assert read_lines(tmp_path / "publications.jsonl")[-1]["exact"]
+
+
+def test_after_a_closing_a_subscribers_copy_is_the_served_index_in_every_field(tmp_path, exact):
+    with SteppedDaemon(tmp_path) as daemon:
+        list(trickle(daemon))
+        daemon.feed(SALES[LOADED:])
+        url, query = f"{daemon.http.url}/v1/index", {"limit": 10_000}
+        served = httpx.get(url, params=query, trust_env=False, timeout=None).json()["items"]
+        held = daemon.view()
+    assert len(served) == len(held) and figures(held) == figures(exact[2])
+    for each in served:
+        message = held[each["market"], each["level"], each["area"], each["period"]]
+        assert not each.pop("reconstructed") and each.items() <= message.items()
 
 
 def test_a_large_restatement_goes_out_in_parts_with_sales_between_and_survives_a_crash(
