@@ -3,27 +3,28 @@
 python benchmarks/market_forecasts.py DATA_DIR CACHE_DIR
 
 The real markets are backtested once, and what their forecaster was given is kept in CACHE_DIR. The
-stand-ins are published indexes with sampling noise, under a simple smoother.
+stand-ins are price indexes with sampling noise, under a simple smoother, and random walks.
 """
 
 import argparse
-import contextlib
+import functools
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from forecasts import EXAMPLES, values_in
+from forecasts import EXAMPLES, US_MACRO, values_in
 
 from tractwise import api
 from tractwise.models.arrays import Z90, Floats
-from tractwise.models.forecasting import growth
+from tractwise.models.forecasting import growth, signs
 from tractwise.models.forecasting.growth import Trend
 from tractwise.stream.macro import market
 from tractwise.stream.macro.store import MacroStore
+from tractwise.stream.messages.macro import MacroValue
 from tractwise.stream.messages.months import parse_month
 from tractwise.stream.settings.forecast import ForecastSettings
 
@@ -37,12 +38,18 @@ REAL = {
 LIGHT = {"model": dict.fromkeys(("clusters", "submarkets", "comparables", "spatial_filter"), False)}
 # The stand-ins' index: monthly shocks to level and slope, the slope's decay, and sampling noise.
 LEVEL_SD, SLOPE_SD, SLOPE_DECAY, NOISE_SD = 0.003, 0.0015, 0.95, 0.005
-CITY_MONTHS, UNSCORED_MONTHS, HORIZONS = 108, 24, (1, 3, 12)
+CITY_MONTHS, UNSCORED_MONTHS, HORIZONS = 108, 24, (1, 3, 12, 24)
+AMERICAN = ("seattle", "staten_island", "cities", "metros")
 PREDICTORS = {
     "mortgage_rate": {"series": "MORTGAGE30US", "transform": "diff", "span": 6},
     "spread": {"series": "GS10", "minus": "TB3MS"},
     "sentiment": {"series": "UMCSENTx", "transform": "diff", "span": 6},
 }
+
+
+# What `errors` gives for a forecast: the errors in growth of ours, of the anchor, of the baseline
+# and of no change; ours in the index's level, revisions included; and our standard deviation.
+OURS, ANCHOR, BASELINE, NO_CHANGE, LEVEL, DEVIATION = range(6)
 
 
 class Market(NamedTuple):
@@ -66,7 +73,7 @@ class TrendSmoother:
     """A damped trend with a fixed season, as one joint Gaussian: a stand-in for the engine's."""
 
     def __init__(self, months: int) -> None:
-        time = np.arange(months + 12)
+        time = np.arange(months + max(HORIZONS))
         apart, total = np.abs(time[:, None] - time), np.tril(np.ones((len(time), len(time))), -1)
         slope = SLOPE_SD**2 / (1 - SLOPE_DECAY**2) * SLOPE_DECAY**apart
         trend = 1 + total @ (slope + LEVEL_SD**2 * (apart == 0)) @ total.T
@@ -74,9 +81,11 @@ class TrendSmoother:
         seen = trend + season + NOISE_SD**2 * (apart == 0)
         self.gains, self.variances, self.rng = [], [], np.random.default_rng(0)
         for known in range(1, months + 1):
-            cross = trend[: known + 12, :known]
+            cross = trend[: known + max(HORIZONS), :known]
             self.gains.append(np.linalg.solve(seen[:known, :known], cross.T).T)
-            self.variances.append(np.diag(trend)[: known + 12] - (self.gains[-1] * cross).sum(1))
+            self.variances.append(
+                np.diag(trend)[: known + max(HORIZONS)] - (self.gains[-1] * cross).sum(1)
+            )
 
     def market(self, first: int, index: Floats, sales: Floats) -> Market:
         observed, trends = np.log(index / index[0]) + self.rng.normal(0, NOISE_SD, len(index)), []
@@ -102,6 +111,22 @@ def cities(data: Path) -> Iterator[Market]:
                 yield smoother.market(first, index, np.empty(0))
 
 
+def towns(data: Path) -> Iterator[Market]:
+    """Nine-year stretches of Singapore's 20 busiest towns, each as a time-dummy hedonic index."""
+    sales, smoother = pd.read_parquet(data / "singapore/sales.parquet"), TrendSmoother(CITY_MONTHS)
+    month = sales["date"].astype(str).str[:7].map(functools.cache(parse_month))
+    table = sales[["storey", "lease_start"]].join(np.log(sales[["floor_area_sqm", "price"]]))
+    for number, town in enumerate(sales["zip"].value_counts().index[:20]):
+        for first in range(12 * (1990 + number % 9), 12 * 2016, 12 * 9):
+            months = range(first, first + CITY_MONTHS)
+            own = table[(sales["zip"] == town) & month.isin(months)].dropna().groupby(month)
+            counts = own.size().reindex(months, fill_value=0).to_numpy(dtype=float)
+            if counts.min() >= 5:
+                within = (own.obj - own.transform("mean")).to_numpy()
+                slopes = np.linalg.lstsq(within[:, :-1], within[:, -1])[0]
+                yield smoother.market(first, np.exp(own.mean().to_numpy() @ [*-slopes, 1]), counts)
+
+
 def metros(data: Path) -> Iterator[Market]:
     """Every third of Zillow's metros, from 2008 to 2021, with its count of sales."""
     values, sales = (monthly(data / f"metros/2021-06/{n}.csv") for n in ("zhvi", "sales_count"))
@@ -111,80 +136,96 @@ def metros(data: Path) -> Iterator[Market]:
         yield smoother.market(int(sales.index[0]), index, sales[metro].to_numpy(dtype=float))
 
 
-def errors(markets: list[Market], store: MacroStore, with_volume: bool = True) -> Floats:
-    """(forecasts, kind, horizons): the errors of ours, of the anchor, of the baseline and of no
-    change; ours as the index's level, revisions included; and our standard deviation.
-    """
-    store.markets, store.pool, ahead, rows = set(), {}, np.array(HORIZONS), []
+def walks() -> Iterator[Market]:
+    """Markets unlike the prior's: no momentum, a drift of -2% to 18% a year, and a true trend."""
+    rng, ahead = np.random.default_rng(0), np.arange(1, max(HORIZONS) + 1)
+    for drift in np.array([-2, 0, 2, 4, 6, 9, 12, 18]) / 1200:
+        path, truth = np.cumsum(rng.normal(drift, 0.01, 240)), (drift * ahead, 0.01**2 * ahead)
+        trends = [Trend(12 * 2000 + t, path[: t + 1], *truth) for t in range(len(path))]
+        yield Market(trends, 12 * 2000 + UNSCORED_MONTHS)
+
+
+def groups(data: Path, cache: Path) -> dict[str, list[Market]]:
+    """Each real market alone, and then each kind of stand-in."""
+    cache.mkdir(parents=True, exist_ok=True)
+    real = {name: [real_market(name, data.resolve(), cache)] for name in REAL}
+    stand_ins = {make.__name__: list(make(data)) for make in (cities, metros, towns)}
+    return real | stand_ins | {"walks": list(walks())}
+
+
+def errors(markets: list[Market], values: Sequence[MacroValue] = (), **settings: Any) -> Floats:
+    """(forecasts, kinds, horizons), from the first scored month. By default, without pooling."""
+    store = MacroStore(ForecastSettings(**{"horizons": HORIZONS, "pooling": False} | settings))
+    for value in values:
+        store.add(value)
+    ahead, rows = np.array(store.settings.horizons), []
     own = [market.MarketForecaster(str(n), store.settings, store) for n in range(len(markets))]
     steps = ((trend, n) for n, each in enumerate(markets) for trend in each.trends)
     for trend, n in sorted(steps, key=lambda step: step[0].month):
-        forecaster, last = own[n], markets[n].trends[-1]
-        given = trend if with_volume else trend._replace(sales=np.empty(0))
-        outlook = forecaster.pooled(forecaster.step(given))
+        outlook = own[n].pooled(own[n].step(trend))
         if trend.month >= markets[n].scored_from:
+            model, last = own[n].model, markets[n].trends[-1]
             before, now = (
                 growth.looked_up(last.path, last.month, trend.month + h) for h in (0 * ahead, ahead)
             )
             means = np.array([each.mean for each in outlook])
-            said = means, forecaster.model.record["anchor"][-1], trend.growth[ahead - 1], 0 * ahead
-            level = [forecaster.model.realised(c, last.path, last.month)[-1] for c in range(3)]
+            said = means, model.record["anchor"][-1], trend.growth[ahead - 1], 0 * ahead
+            level = [model.realised(c, last.path, last.month)[-1] for c in range(len(ahead))]
             deviation = np.sqrt([each.variance for each in outlook])
             rows.append([*(now - before - np.array(said)), level - means, deviation])
     return np.array(rows)
 
 
-def trial(markets: list[Market], values: list[Any], without: str = "", **more: Any) -> Floats:
-    store = MacroStore(ForecastSettings(horizons=HORIZONS, **{"pooling": False} | more))
-    for value in values if "predictors" in more else ():
-        store.add(value)
-    no_prior = mock.patch.object(market, "prior_for", return_value=None)
-    with no_prior if without == "prior" else contextlib.nullcontext():
-        return errors(markets, store, without != "volume")
+def rms(found: Floats, kind: int = OURS) -> Floats:
+    return np.sqrt(np.nanmean(found[:, kind] ** 2, axis=0))
 
 
-def report(name: str, markets: list[Market], values: list[Any]) -> None:
-    def rms(found: Floats, kind: int = 0) -> Floats:
-        return np.sqrt(np.nanmean(found[:, kind] ** 2, axis=0))
-
-    ours = trial(markets, values)
-    rows = {
-        "as shipped, alone": rms(ours),
-        "without AF-DLM": rms(ours, 1),
-        "without the prior": rms(trial(markets, values, "prior")),
-        "no change": rms(ours, 3),
+def intervals(found: Floats) -> dict[str, Floats]:
+    """Of the 90% intervals whose outcome is known, in logs."""
+    half = np.where(np.isnan(found[:, LEVEL]), np.nan, Z90 * found[:, DEVIATION])
+    missed = np.maximum(np.abs(found[:, LEVEL]) - half, 0)
+    return {
+        "coverage": 1 - np.nanmean(np.sign(missed), axis=0),
+        "interval score": np.nanmean(2 * half + 20 * missed, axis=0),
+        "widest": np.nanmax(2 * half, axis=0),
     }
+
+
+def report(name: str, markets: list[Market], values: list[MacroValue]) -> None:
+    ours = errors(markets)
+    rows = {"alone": rms(ours), "without AF-DLM": rms(ours, ANCHOR)}
+    with mock.patch.object(market, "prior_for", return_value=None):
+        rows["without the prior"] = rms(errors(markets))
     if len(markets[0].trends[-1].sales):
-        rows["without volume"] = rms(trial(markets, values, "volume"))
+        with mock.patch.object(signs, "volume_signs", return_value=np.zeros(2)):
+            rows["without volume"] = rms(errors(markets))
     if len(markets) > 1:
-        rows["pooled"] = rms(trial(markets, values, pooling=True))
-    if not name.startswith("singapore"):
-        rows["predictors"] = rms(trial(markets, values, predictors=PREDICTORS))
-    if len(markets) > 1:
-        rows["predictors, pooled"] = rms(
-            trial(markets, values, predictors=PREDICTORS, pooling=True)
-        )
+        rows["pooled"] = rms(errors(markets, pooling=True))
+    if name in AMERICAN:
+        rows["predictors"] = rms(errors(markets, values, predictors=PREDICTORS))
+    if name in AMERICAN and len(markets) > 1:
+        both = errors(markets, values, predictors=PREDICTORS, pooling=True)
+        rows["predictors, pooled"] = rms(both)
+    rows["no change"] = rms(ours, NO_CHANGE)
+    rows = {label: error / rms(ours, BASELINE) for label, error in rows.items()}
     print(f"{name} ({len(markets)}): RMS error over the trend's, {HORIZONS} months ahead")
-    for label, error in rows.items():
-        print(f"  {label:<20}", (error / rms(ours, 2)).round(3))
-    held = (np.abs(ours[:, 4]) <= Z90 * ours[:, 5]).sum(axis=0) / np.isfinite(ours[:, 4]).sum(
-        axis=0
-    )
-    print(f"  {'coverage':<20}", held.round(2), flush=True)
+    for label, figures in (rows | {"RMS error": rms(ours)} | intervals(ours)).items():
+        print(f"  {label:<20}", *(f"{each:.4f}" for each in figures), flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def folders(description: str | None) -> tuple[Path, Path]:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path)
     parser.add_argument("cache", type=Path)
     arguments = parser.parse_args()
-    data, cache = arguments.data.resolve(), arguments.cache
-    cache.mkdir(parents=True, exist_ok=True)
-    values = values_in(data, ["us/fred_md.csv", "us/MORTGAGE30US.csv"])
-    for name in REAL:
-        report(name, [real_market(name, data, cache)], values)
-    report("cities", list(cities(data)), values)
-    report("metros", list(metros(data)), values)
+    return arguments.data, arguments.cache
+
+
+def main() -> None:
+    data, cache = folders(__doc__)
+    values = values_in(data, US_MACRO)
+    for name, markets in groups(data, cache).items():
+        report(name, markets, values)
 
 
 if __name__ == "__main__":

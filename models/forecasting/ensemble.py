@@ -16,8 +16,8 @@ from .hedge import Hedge
 PAPER_PRIOR = 100.0  # g in (5)
 # A bank that forecasts beyond this, or NaN, has lost its precision to wild input and starts again.
 DIVERGED = 1e60
-# The anchored method's prior variances, chosen on the FHFA states and the Case-Shiller cities.
-CONSTANT_PRIOR, OWN_PRIOR, PREDICTOR_PRIOR = 0.005, 0.03, 0.02
+# The anchored method's prior variance for a predictor, chosen on the FHFA and Case-Shiller data.
+PREDICTOR_PRIOR = 0.02
 
 
 class Recipe(NamedTuple):
@@ -38,18 +38,16 @@ def paper_recipe(predictors: int) -> Recipe:
     return Recipe(layout, np.full(predictors + 2, PAPER_PRIOR), Forgetting(), None)
 
 
-def anchored_recipe(
-    own: int, predictors: int, horizon: int, per_year: int, own_prior: float = OWN_PRIOR
-) -> Recipe:
+def anchored_recipe(own: Floats, predictors: int, horizon: int, per_year: int) -> Recipe:
     """Models of the departure from an anchor, in units in which that has a variance near one.
 
-    All have a constant and `own` terms from the target's past. Errors at a horizon overlap, so each
-    outcome tells 1 / horizon as much: priors tighten and forgetting slows in step. The paper's λ is
-    taken to be per quarter.
+    All have the target's own terms, whose prior variances are `own`. Errors at a horizon overlap,
+    so each outcome tells 1 / horizon as much: priors tighten and forgetting slows in step. The
+    paper's λ is taken to be per quarter.
     """
-    prior = np.array([CONSTANT_PRIOR, *[own_prior] * own, *[PREDICTOR_PRIOR] * predictors])
+    prior = np.append(own, np.full(predictors, PREDICTOR_PRIOR))
     forgetting = Forgetting().slowed(horizon * per_year / 4)
-    return Recipe(subsets(1 + own, predictors), prior / horizon, forgetting, 1.0, horizon)
+    return Recipe(subsets(len(own), predictors), prior / horizon, forgetting, 1.0, horizon)
 
 
 class Question(NamedTuple):
@@ -85,10 +83,9 @@ class Ensemble:
             float(weights @ said.forgetting),
         )
 
-    def split(self, question: Question) -> Floats:
-        """What each regressor adds to the anchor in the forecast."""
-        coefficients = self.bank.mean_coefficients(self.hedge.weights)
-        return question.scale * coefficients * question.regressors
+    def coefficients(self) -> Floats:
+        """Those of the one regression that forecasts as the weighted models do."""
+        return self.bank.mean_coefficients(self.hedge.weights)
 
     def due(self, origin: int) -> list[int]:
         """The origins up to this one that await their outcome, oldest first."""

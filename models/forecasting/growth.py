@@ -2,7 +2,8 @@
 
 1. The *anchor* is between the index's own trend (the *baseline*) and a regression on the market's
    leading signs, whose coefficients are a prior learnt in other markets.
-2. The AF-DLM ensemble learns how this market departs from it, and what the predictors add.
+2. The AF-DLM ensemble learns how far this market follows the prior, how else it departs from the
+   anchor, and what the predictors add.
 3. A second ConfHedge weighs the ensemble, the anchor, the baseline and no change, so that each of
    those is one expert of four and not one of thousands. Its losses are in units of the expected
    variance, so it can start from Δ = 1 and need not follow the first lucky leader.
@@ -11,16 +12,16 @@
 For the paper's method, the anchor is the baseline, and the ensemble is the paper's.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
-from .ensemble import Answer, Ensemble, Question, anchored_recipe, paper_recipe
+from .ensemble import Answer, Ensemble, Question, Recipe, anchored_recipe, paper_recipe
 from .hedge import Hedge
 from .intervals import expected_variance, market_variance
-from .pool import PooledRegression
+from .pool import MarketPool
 from .record import Prediction, Record, nested, section
 from .signs import RECORDING_MONTHS, completed, market_signs
 
@@ -30,21 +31,29 @@ WARM_UP = 12
 SETTLING = 3
 # Of the ensemble, the anchor, the baseline and no change. The last two must earn their weight, as
 # they do in a market unlike the prior's.
-SHARES = np.array([0.475, 0.375, 0.125, 0.025])
+SHARES = np.array([0.8, 0.15, 0.04, 0.01])
+# The same for the paper's method, whose vague priors make its ensemble wilder.
+PAPER_SHARES = np.array([0.475, 0.375, 0.1, 0.05])
 # This many months ahead, the anchor is halfway between the baseline and the prior's forecast.
 # Nearer, the index's own slope tells more; further out, less.
 EVEN_HORIZON = 12
-# The ensemble's prior variance for each of the market's own terms. Four of them move together.
+# The ensemble's prior variance for each of the market's own terms a month ahead. It falls with the
+# horizon: so many coefficients, fitted to a few overlapping years, only learn the last cycle.
 OWN_PRIOR = 0.0075
-# The pool's prior variance of each coefficient: it takes some 30 years of one market to halve it.
-POOL_PRIOR = 0.03
+# And at any horizon, for the prior's *pull*: the anchor less the baseline. With this one regressor
+# a market unlike the prior's finds its way back to the baseline, at a coefficient of -1.
+PULL_PRIOR = 0.3
+# The unit of a market's pace in the pool, as yearly growth.
+PACE_UNIT = 0.05
 # Brings each of `market_signs` to the size of a year's log growth.
 SIGN_UNITS = np.array([0.05, 1.0, 1.0, 1.0, 0.25, 0.25])
-# The regressors before the predictors are those signs, and then the baseline.
+# A market's own terms are those signs, and then the baseline.
 OWN_TERMS = len(SIGN_UNITS) + 1
 # A forecast is split into these, and one part for each predictor.
 PARTS = ("usual", "momentum", "volume")
 _PART_OF_TERM = np.array([0, 1, 1, 1, 2, 2, 1])
+_MOMENTUM = _PART_OF_TERM[-1:]
+_BASELINE = np.eye(OWN_TERMS)[-1]  # as coefficients of the market's own terms
 _EXPERTS = ("ensemble", "anchor", "baseline")
 _EXTRA = (*_EXPERTS, "expected", "footing", "rise", "last_year", "pooled")
 
@@ -76,7 +85,7 @@ def looked_up(path: Floats, month: int, months: Floats) -> Floats:
 def anchor_coefficients(prior: Prior | None, column: int, horizon: int) -> Floats:
     """Of the market's own terms. With no prior, the anchor is the baseline."""
     if prior is None:
-        return np.eye(OWN_TERMS)[-1]
+        return _BASELINE
     share = horizon / (horizon + EVEN_HORIZON)
     return np.append(share * prior.coefficients[column] / SIGN_UNITS, 1 - share)
 
@@ -87,18 +96,21 @@ def _parts(part_of_term: np.ndarray, added: Floats) -> Floats:
     return np.append(own, added[len(part_of_term) :])
 
 
+def _recipe(horizon: int, predictors: int) -> Recipe:
+    """The regressors are the pull, the market's own terms, and the predictors."""
+    own = np.append(PULL_PRIOR, np.full(OWN_TERMS, OWN_PRIOR / horizon))
+    return anchored_recipe(own, predictors, horizon, 12)
+
+
 class GrowthModel:
     def __init__(self, anchored: bool, horizons: tuple[int, ...], predictors: int) -> None:
         self.anchored, self.horizons = anchored, horizons
         shapes = {"terms": (len(horizons), OWN_TERMS + predictors), "seen": (RECORDING_MONTHS,)}
         self.record = Record(predictors, len(horizons), _EXTRA, shapes)
-        self.hedges = [Hedge(SHARES, gap=1.0) for _ in horizons]
+        self.shares = SHARES if anchored else PAPER_SHARES
+        self.hedges = [Hedge(self.shares, gap=1.0) for _ in horizons]
         self.ensembles = [
-            Ensemble(
-                anchored_recipe(OWN_TERMS - 1, predictors, horizon, 12, OWN_PRIOR)
-                if anchored
-                else paper_recipe(predictors)
-            )
+            Ensemble(_recipe(horizon, predictors) if anchored else paper_recipe(predictors))
             for horizon in horizons
         ]
 
@@ -111,22 +123,30 @@ class GrowthModel:
             predictions.append(self._forecast(column, trend, prior))
         return predictions
 
-    def lessons(self, column: int, after: float = -np.inf) -> Iterator[tuple[int, Floats]]:
-        """For the pool: each month since `after` in which an outcome fell due, and its lesson."""
-        record = self.record
-        due = record["origin"] + self.horizons[column]
-        outcome = (record["outcome"] - record["anchor"])[:, column]
-        outcome /= np.sqrt(record["expected"][:, column])
-        for row in np.flatnonzero(np.isfinite(outcome) & (due > after)):
-            yield int(due[row]), np.append(record["terms"][row, column], outcome[row])
+    def teach(self, column: int, pool: MarketPool, member: str, after: float) -> None:
+        """Give the pool the anchors made, and the outcomes that fell due, since month `after`."""
+        record, (pace, regressors) = self.record, self._for_pool(column)
+        origin, due = record["origin"], record["origin"] + self.horizons[column]
+        error = (record["outcome"] - record["anchor"])[:, column]
+        lessons = np.column_stack([regressors, error / np.sqrt(record["expected"][:, column])])
+        for row in np.flatnonzero(np.isfinite(pace) & (origin > after)):
+            pool.pace.add(member, int(origin[row]), pace[row])
+        for row in np.flatnonzero(np.isfinite(lessons).all(axis=1) & (due > after)):
+            pool.regression.add(member, int(due[row]), lessons[row])
 
-    def pooled(self, column: int, everyone: PooledRegression, alone: PooledRegression) -> Floats:
+    def _for_pool(self, column: int) -> tuple[Floats, Floats]:
+        """For each origin: its anchor as a pace; and the month before's, with the predictors."""
+        record = self.record
+        pace = record["anchor"][:, column] * 12 / self.horizons[column] / PACE_UNIT
+        before = np.where(np.diff(record["origin"], prepend=np.nan) == 1, np.roll(pace, 1), np.nan)
+        return pace, np.column_stack([before, record["terms"][:, column, OWN_TERMS:]])
+
+    def pooled(self, column: int, everyone: MarketPool, alone: MarketPool) -> Floats:
         """What the other markets add to each part of the last forecast."""
         record = self.record
-        month, terms = int(record["origin"][-1]), record["terms"][-1, column]
-        prior = np.full(len(terms), POOL_PRIOR)
-        change = everyone.coefficients(month, prior) - alone.coefficients(month, prior)
-        parts = _parts(_PART_OF_TERM, np.sqrt(record["expected"][-1, column]) * terms * change)
+        month, regressors = int(record["origin"][-1]), self._for_pool(column)[1][-1]
+        added = everyone.added(month, regressors) - alone.added(month, regressors)
+        parts = _parts(_MOMENTUM, np.sqrt(record["expected"][-1, column]) * added)
         record["pooled"][-1, column] = parts.sum()
         return parts
 
@@ -181,33 +201,32 @@ class GrowthModel:
             if np.isfinite(outcome):
                 said = np.array([*(record[name][row, column] for name in _EXPERTS), 0])
                 losses = (outcome - said) ** 2 / 2 / record["expected"][row, column]
-                self.hedges[column] = self.hedges[column].after(losses, horizon, SHARES)
+                self.hedges[column] = self.hedges[column].after(losses, horizon, self.shares)
 
-    def _experts(
-        self, column: int, month: int, prior: Prior | None
-    ) -> tuple[Floats, Floats, Answer]:
-        """The parts of the ensemble's forecast and of the anchor."""
-        record, ensemble = self.record, self.ensembles[column]
-        terms, scale = record["terms"][-1, column].copy(), np.sqrt(record["expected"][-1, column])
-        coefficients = np.zeros(len(terms))
-        prior = prior if self.anchored else None
-        coefficients[:OWN_TERMS] = anchor_coefficients(prior, column, self.horizons[column])
-        anchor = _parts(_PART_OF_TERM, scale * terms * coefficients)
-        if not self.anchored:  # in annualised percent, as the paper's prior expects
-            regressors = record.paper_regressors(len(record) - 1)
-            question = Question(regressors, 0.0, self.horizons[column] / 1200)
-            answer = ensemble.forecast(month, question)
-            return _parts(_PART_OF_TERM[:2], ensemble.split(question)), anchor, answer
-        question = Question(terms, float(anchor.sum()), float(scale))
-        answer = ensemble.forecast(month, question)
-        return anchor + _parts(_PART_OF_TERM, ensemble.split(question)), anchor, answer
+    def _experts(self, column: int, month: int, prior: Prior | None) -> tuple[Floats, Answer]:
+        """The parts of the ensemble's forecast, of the anchor and of the baseline, as rows."""
+        record, ensemble, horizon = self.record, self.ensembles[column], self.horizons[column]
+        terms, scale = record["terms"][-1, column], float(np.sqrt(record["expected"][-1, column]))
+        given = np.zeros((2, len(terms)))
+        own = anchor_coefficients(prior if self.anchored else None, column, horizon)
+        given[:, :OWN_TERMS] = own, _BASELINE
+        anchor, baseline = (_parts(_PART_OF_TERM, scale * terms * each) for each in given)
+        if self.anchored:
+            pull = anchor - baseline
+            question = Question(np.append(pull.sum() / scale, terms), float(anchor.sum()), scale)
+            answer, found = ensemble.forecast(month, question), ensemble.coefficients()
+            parts = anchor + found[0] * pull + _parts(_PART_OF_TERM, scale * found[1:] * terms)
+        else:  # in annualised percent, as the paper's prior expects
+            question = Question(record.paper_regressors(len(record) - 1), 0.0, horizon / 1200)
+            answer, found = ensemble.forecast(month, question), ensemble.coefficients()
+            parts = _parts(_PART_OF_TERM[:2], question.scale * found * question.regressors)
+        return np.array([parts, anchor, baseline]), answer
 
     def _forecast(self, column: int, trend: Trend, prior: Prior | None) -> Prediction:
         horizon, record = self.horizons[column], self.record
-        ensemble, anchor, answer = self._experts(column, trend.month, prior)
-        heard = self.ensembles[column].hedge.rounds >= WARM_UP
-        baseline = np.eye(len(anchor))[PARTS.index("momentum")] * record["baseline"][-1, column]
-        parts = self.hedges[column].weights[:-1] @ [ensemble, anchor, baseline] if heard else anchor
+        experts, answer = self._experts(column, trend.month, prior)
+        heard, anchor = self.ensembles[column].hedge.rounds >= WARM_UP, experts[1]
+        parts = self.hedges[column].weights[:-1] @ experts if heard else anchor
         record["anchor"][-1, column] = anchor.sum()
         record["ensemble"][-1, column] = answer.mean if heard else anchor.sum()
         errors = self.realised(column, trend.path, trend.month) - record["mean"][:, column]

@@ -17,6 +17,8 @@ from .hedge import Hedge
 COMMON_SHARE = 0.3
 # One member's wild outcome teaches the others no more than one of this many standard deviations.
 LARGEST_LESSON = 6.0
+# The prior variance of each coefficient that markets share.
+MARKET_PRIOR = 0.03
 
 Learnt = TypeVar("Learnt")
 
@@ -57,13 +59,16 @@ class PooledRegression(Pool[Floats]):
     """A lesson is the regressors and then the outcome, in units in which errors are near one.
 
     It keeps Z' Ω⁻¹ Z for generalised least squares, where Ω has `COMMON_SHARE` off its diagonal.
-    Errors at a horizon overlap, so each period counts for 1 / horizon.
+    Errors at a horizon overlap, so each period counts for 1 / horizon. The first `relative`
+    regressors are measured from their mean over the period's members.
     """
 
-    def __init__(self, horizon: int, regressors: int) -> None:
+    def __init__(self, horizon: int, regressors: int, relative: int = 0) -> None:
         super().__init__(horizon, np.zeros((regressors + 1, regressors + 1)))
+        self._is_relative = np.arange(regressors + 1) < relative
 
     def _after(self, learnt: Floats, lessons: Floats) -> Floats:
+        lessons = lessons - self._is_relative * lessons.mean(axis=0)
         lessons = lessons / np.maximum(np.abs(lessons).max(axis=1) / LARGEST_LESSON, 1)[:, None]
         total, common = lessons.sum(axis=0), COMMON_SHARE / (1 + (len(lessons) - 1) * COMMON_SHARE)
         moments = lessons.T @ lessons - common * np.outer(total, total)
@@ -76,6 +81,16 @@ class PooledRegression(Pool[Floats]):
         return np.linalg.solve(precision, moments[:-1, -1]).astype(float)
 
 
+class PooledMean(Pool[float]):
+    """A lesson is one number. It keeps their mean in the latest period that has any."""
+
+    def __init__(self, horizon: int) -> None:
+        super().__init__(horizon, np.nan)
+
+    def _after(self, learnt: float, lessons: Floats) -> float:
+        return float(lessons.mean())
+
+
 class PooledHedge(Pool[Hedge]):
     """A lesson is each expert's error. ConfHedge answers to their mean square over the members."""
 
@@ -84,3 +99,26 @@ class PooledHedge(Pool[Hedge]):
 
     def _after(self, learnt: Hedge, lessons: Floats) -> Hedge:
         return learnt.after((lessons**2).mean(axis=0) / 2, self.horizon)
+
+
+class MarketPool:
+    """What markets share at one horizon: a regression of their anchors' errors on the predictors,
+    and on how far each one's *pace*, its anchor of the month before, was from the mean pace.
+
+    A market's own terms are left out. The prior has seen more of those than a daemon will, and
+    the markets of one daemon go through the same boom, whose lesson misleads them all in the bust.
+    """
+
+    def __init__(self, horizon: int, predictors: int) -> None:
+        self.regression = PooledRegression(horizon, 1 + predictors, relative=1)
+        self.pace = PooledMean(horizon)
+
+    def remove(self, member: str) -> None:
+        self.regression.remove(member)
+        self.pace.remove(member)
+
+    def added(self, month: int, regressors: Floats) -> Floats:
+        """What each adds to a forecast from that month. The pace is first, and NaN if unknown."""
+        gap = np.nan_to_num(regressors[:1] - self.pace.before(month))
+        found = self.regression.coefficients(month, np.full(len(regressors), MARKET_PRIOR))
+        return found * np.append(gap, regressors[1:])

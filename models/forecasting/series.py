@@ -27,6 +27,8 @@ LATEST_WEIGHT, LATEST_FADE, YEAR_WEIGHT, YEAR_FADE = 0.3, 0.81, 0.45, 0.9
 SCALE_HALF_LIFE_YEARS = 5.7
 AUTOREGRESSION_SHARE = 0.3
 OWN_TERMS = 3
+# The anchored ensemble's prior variances, of its constant and then of those terms.
+OWN_PRIOR = np.array([0.005, *[0.03] * OWN_TERMS])
 # In a blend, no ensemble is heard further from the anchor than this many of its usual misses.
 REACH = 6.0
 ANCHORED, PAPER, LOCAL, POOLED = "anchored", "paper", "local", "pooled"
@@ -83,7 +85,7 @@ class SeriesModel:
         for horizon in horizons:
             recipes = {}
             if blend:
-                recipes[ANCHORED] = anchored_recipe(OWN_TERMS, predictors, horizon, per_year)
+                recipes[ANCHORED] = anchored_recipe(OWN_PRIOR, predictors, horizon, per_year)
             if horizon == 1 or not blend:
                 recipes[PAPER] = paper_recipe(predictors)
             self.ensembles.append({name: Ensemble(recipe) for name, recipe in recipes.items()})

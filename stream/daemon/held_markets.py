@@ -36,6 +36,7 @@ class HeldMarkets:
         dropped = [name for name, live in self.live_markets.items() if live.partition not in kept]
         for name in dropped:
             del self.live_markets[name], self.markets.engines[name]
+            self.markets.macro.remove_market(name)
         self.revision_floor = self._retrying(self.store.revision_floor)
         held = filter(assignment.holds, self._retrying(lambda: self.store.market_names(True)))
         self.assignment, self.markets.unloaded = assignment, set(held) - self.live_markets.keys()

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...models.arrays import Floats
-from ...models.forecasting.growth import OWN_TERMS, PARTS, WARM_UP, GrowthModel, Trend
+from ...models.forecasting.growth import PARTS, WARM_UP, GrowthModel, Trend
 from ...models.forecasting.intervals import quantiles
-from ...models.forecasting.pool import PooledRegression
+from ...models.forecasting.pool import MarketPool
 from ...models.forecasting.record import Prediction
 from ..messages.months import month_label
 from ..messages.periods import end_of_month
@@ -22,7 +22,7 @@ from .variables import Vintage
 # How far back the first step looks to learn each predictor's usual level and spread.
 PREDICTOR_PAST_MONTHS = 120
 # Part of the fingerprint: raise it when the meaning of the dumped arrays changes.
-STATE_FORMAT = "2"
+STATE_FORMAT = "3"
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,10 @@ class MarketForecaster:
         own = (f"{name} (predictor)" if name in taken else name for name in settings.predictors)
         self._parts = [*PARTS, *own]
         store.markets.add(market)
-        # For each bank, a regression over all markets and the same over this one alone.
-        self.pools: list[tuple[PooledRegression, PooledRegression]] = []
+        # For each bank, the pool of all markets, and one of this market alone.
+        self.pools: list[tuple[MarketPool, MarketPool]] = []
         for horizon in settings.banked if blend and settings.pooling else ():
-            everyone, alone = (PooledRegression(horizon, OWN_TERMS + predictors) for _ in range(2))
+            everyone, alone = (MarketPool(horizon, predictors) for _ in range(2))
             self.pools.append((store.pool.setdefault(horizon, everyone), alone))
             store.pool[horizon].remove(market)
         self._teach(-np.inf)
@@ -137,9 +137,8 @@ class MarketForecaster:
 
     def _teach(self, after: float) -> None:
         for column, pools in enumerate(self.pools):
-            for month, lesson in self.model.lessons(column, after):
-                for pool in pools:
-                    pool.add(self.market, month, lesson)
+            for pool in pools:
+                self.model.teach(column, pool, self.market, after)
 
     def _spread(self, of_banks: Floats) -> Floats:
         """From a row for each bank, one for each horizon."""

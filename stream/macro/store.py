@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ...models.forecasting.pool import PooledRegression
+from ...models.forecasting.pool import MarketPool
 from ..messages.macro import MacroValue
 from ..messages.periods import DAY, Period, end_of_month
 from ..settings.forecast import MARKET, ForecastSettings
@@ -127,7 +127,7 @@ class MacroStore:
         self.changes = 0
         self._series: defaultdict[str, History] = defaultdict(History)
         self.markets: set[str] = set()
-        self.pool: dict[int, PooledRegression] = {}
+        self.pool: dict[int, MarketPool] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """A copy for a worker has the series alone. What a market learns needs no pool."""
@@ -145,6 +145,12 @@ class MacroStore:
             self._series[value.series].add(value, lag)
         self.changes += 1
         return True
+
+    def remove_market(self, market: str) -> None:
+        """It has gone to another daemon, and takes its lessons with it."""
+        self.markets.discard(market)
+        for pool in self.pool.values():
+            pool.remove(market)
 
     def history(self, name: str) -> History | None:
         return self._series.get(name)

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tractwise.models.forecasting.pool import COMMON_SHARE, PooledRegression
+from tractwise.models.forecasting.pool import (
+    COMMON_SHARE,
+    MARKET_PRIOR,
+    MarketPool,
+    PooledRegression,
+)
 
 HORIZON, PRIOR = 3, np.array([0.5, 0.2])
 LESSONS = np.random.default_rng(0).normal(size=(6, 4, 3))  # periods, members, numbers
@@ -38,3 +43,15 @@ def test_one_wild_outcome_moves_the_others_little():
     wild[2, 1, 2] = 1e6
     found, usual = (pool_of(np.ndindex(6, 4), each) for each in (wild, LESSONS))
     assert found.coefficients(6, PRIOR) == pytest.approx(usual.coefficients(6, PRIOR), abs=0.1)
+
+
+def test_a_markets_pace_counts_against_the_mean_of_the_month_before():
+    pool, (pace, _, outcome) = MarketPool(HORIZON, 0), np.moveaxis(LESSONS, 2, 0)
+    for period, member in np.ndindex(6, 4):
+        pool.regression.add(str(member), period, LESSONS[period, member, ::2])
+        pool.pace.add(str(member), period, pace[period, member])
+    gaps = (pace - pace.mean(axis=1, keepdims=True))[:5].ravel()
+    noise = HORIZON * (1 - COMMON_SHARE)
+    slope = gaps @ outcome[:5].ravel() / (gaps @ gaps + noise / MARKET_PRIOR)
+    assert pool.added(5, np.array([2.0])) == pytest.approx([slope * (2 - pace[4].mean())])
+    assert pool.added(5, np.array([np.nan])) == [0]

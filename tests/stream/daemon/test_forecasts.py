@@ -22,11 +22,10 @@ TOWNS = small_city(20, 5, delayed=False) + small_city(20, 5, 4, "village", delay
 KEY = ["market", "level", "area", "horizon"]
 
 
-def backtest(folder, sales):
-    settings = quick_settings()
-    run_backtest(
-        read_history([write_csv(folder / "in.csv", sales)], settings), [], settings, folder
-    )
+def backtest(folder, sales, series=(), **given):
+    settings = quick_settings(**given)
+    history = read_history([write_csv(folder / "in.csv", sales)], settings)
+    run_backtest(history, series, settings, folder)
     return pd.read_csv(folder / "forecasts.csv", dtype={"area": str})
 
 
@@ -53,6 +52,31 @@ def test_markets_loaded_together_end_with_the_pooled_forecasts_of_their_backtest
     np.testing.assert_allclose(latest(lines), expected, atol=2e-3)
     alone = latest(backtest(tmp_path, [sale for sale in TOWNS if sale.market == "town"]))
     assert (alone.value - expected.value).abs().max() > 0.02
+
+
+def test_later_prices_counts_and_macro_values_change_no_earlier_pooled_forecast(tmp_path):
+    last, forecast = "2016-05", {"predictors": {"stock": "{market}"}, "publication_lag_days": 0}
+    stock = pd.DataFrame({"month": [month_label(12 * 2014 + t) for t in range(36)]})
+    stock["town"], stock["village"] = np.random.default_rng(0).normal(size=(2, 36))
+    stock.to_csv(file := tmp_path / "stock.csv", index=False)
+    before = backtest(tmp_path / "before", TOWNS, [file], forecast=forecast)
+
+    def is_later(sale):
+        return sale.market == "village" and f"{sale.date:%Y-%m}" > last
+
+    sales = [
+        sale.model_copy(update={"price": 1.2 * sale.price}) if is_later(sale) else sale
+        for number, sale in enumerate(TOWNS)
+        if number % 3 or not is_later(sale)
+    ]
+    stock.loc[stock.month > last, "village"] = 9
+    stock.to_csv(file, index=False)
+    after = backtest(tmp_path / "after", sales, [file], forecast=forecast)
+    early = [table[table.as_of <= last] for table in (before, after)]
+    assert len(early[0][early[0].as_of == last].market.unique()) == 2
+    pd.testing.assert_frame_equal(*early, check_exact=True)
+    # Nothing of the town's own has changed, so this came through the pool.
+    assert not before[before.market == "town"].equals(after[after.market == "town"])
 
 
 def test_a_markets_parts_add_up_and_the_chance_of_a_fall_agrees_with_the_quantiles(together):

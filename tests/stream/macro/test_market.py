@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from tractwise.models.arrays import Z90
 from tractwise.models.forecasting.growth import Trend
@@ -66,6 +67,21 @@ def test_with_no_macro_series_little_is_lost_to_a_perfect_baseline():
         step(forecaster, t, path)
     for score in score_market(forecaster, path, FIRST + 299).values():
         assert score["msfe"] < 1.1 * score["rivals"]["baseline"]["msfe"]
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.015])
+def test_a_market_unlike_the_priors_learns_to_disregard_it_even_two_years_ahead(drift):
+    """The last ten of 23 years of random walks, with no inflation or 20%, and a true baseline."""
+    settings, errors = ForecastSettings(horizons=(24,)), []
+    for seed in range(4):
+        path = np.cumsum(np.random.default_rng(seed).normal(drift, SD, 300))
+        forecaster = MarketForecaster("a", settings, MacroStore(settings))
+        for t in range(276):
+            forecaster.step(Trend(FIRST + t, path[: t + 1], drift * AHEAD, SD**2 * AHEAD))
+        said = [forecaster.model.record[name][:, 0] for name in ("mean", "anchor", "baseline")]
+        errors.append((path[24:] - path[:-24] - said)[:, -120:])
+    ours, anchor, truth = np.mean(np.square(errors), axis=(0, 2))
+    assert ours < 1.1 * truth and anchor > 1.5 * truth
 
 
 def test_intervals_allow_for_revisions_that_the_baseline_leaves_out():
@@ -150,22 +166,21 @@ def test_intervals_stay_sane_through_a_boom_and_a_crash():
     assert min(widths) > 0.05 and 2 * widths[20] < max(widths) < 0.8
 
 
-def together(paths, store, order, settings, late=0):
-    """The last market's outlooks. It starts `late` months after the rest."""
+def together(paths, store, order, settings, late=0, sales=None):
+    """The last market's outlooks. It starts `late` months after the rest, who have `sales`."""
     forecasters = {name: MarketForecaster(name, settings, store) for name in paths}
     last, found = list(paths)[-1], []
     for t in range(len(paths[last])):
         for name in order:
             if name != last:
-                step(forecasters[name], t, paths[name])
+                step(forecasters[name], t, paths[name], sales=sales)
             elif t >= late:
                 found.append(step(forecasters[name], t, paths[name]))
     return means(found)[:, 0]
 
 
-@pytest.fixture
-def towns():
-    """Four markets, each pushed by its own stock of homes."""
+def four_towns(misstated=0.0):
+    """Each is pushed by its own stock of homes. The first's is `misstated` from month 49 on."""
     settings = ForecastSettings(
         horizons=(1,), predictors={"stock": "stock:{market}"}, publication_lag_days=0
     )
@@ -173,10 +188,16 @@ def towns():
     for name in "abcd":
         stock, shocks = rng.normal(size=(2, 90))
         paths[name] = np.cumsum(DRIFT + SD * shocks / 2 - 0.015 * np.roll(stock, 1))
+        stock[49:] += misstated * (name == "a")
         for t, value in enumerate(stock):
             period = month_label(FIRST + t)
             store.add(MacroValue(dataset="stock", series=name, period=period, value=value))
     return paths, store, settings
+
+
+@pytest.fixture
+def towns():
+    return four_towns()
 
 
 def test_a_young_market_learns_from_the_others_what_a_local_predictor_means(towns):
@@ -189,12 +210,50 @@ def test_a_young_market_learns_from_the_others_what_a_local_predictor_means(town
     assert pooled < 0.5 * single
 
 
-def test_pooled_forecasts_see_no_future_whichever_market_goes_first(towns):
+@pytest.mark.parametrize("changed", ["price", "count", "macro"])
+def test_pooled_forecasts_see_no_future_whichever_market_goes_first(towns, changed):
+    (paths, store, settings), sales = towns, np.full(90, 500.0)
+    before = together(paths, store, "abcd", settings, sales=sales)
+    assert together(paths, store, "dcba", settings, sales=sales).tolist() == before.tolist()
+    if changed == "price":
+        paths["a"][50:] += 0.03
+    elif changed == "count":
+        sales[50:] = 300
+    else:  # The outcome that it leads is known in month 50.
+        _, store, _ = four_towns(misstated=1.0)
+    first = np.flatnonzero(together(paths, store, "abcd", settings, sales=sales) != before)[0]
+    assert first == 51
+
+
+def test_a_market_whose_own_trend_is_noisy_is_drawn_to_the_others():
+    rng, settings = np.random.default_rng(0), ForecastSettings(horizons=(3,))
+    slope = lfilter([0.001], [1, -0.95], rng.normal(size=123))
+    misread = slope + lfilter([0.002], [1, -0.9], rng.normal(size=(6, 123)))
+    path = np.cumsum(slope)
+
+    def error(pooling):
+        own = settings.model_copy(update={"pooling": pooling})
+        store, said = MacroStore(own), np.empty((6, 120))
+        markets = [MarketForecaster(name, own, store) for name in "abcdef"]
+        for t, n in np.ndindex(120, 6):
+            trend = Trend(FIRST + t, path[: t + 1], misread[n, t] * AHEAD, SD**2 * AHEAD)
+            said[n, t] = markets[n].pooled(markets[n].step(trend))[0].mean
+        return np.mean((path[3:] - path[:-3] - said) ** 2)
+
+    assert error(True) < 0.8 * error(False)
+
+
+def test_a_market_that_has_left_takes_its_lessons_with_it(towns):
     paths, store, settings = towns
-    before = together(paths, store, "abcd", settings)
-    assert together(paths, store, "dcba", settings).tolist() == before.tolist()
-    paths["a"][50:] += 0.03
-    assert np.flatnonzero(together(paths, store, "abcd", settings) != before)[0] == 51
+    expected = together({name: paths[name] for name in "bcd"}, store, "bcd", settings)[-1]
+    markets = {name: MarketForecaster(name, settings, store) for name in "abcd"}
+    for t in range(89):
+        for name, forecaster in markets.items():
+            step(forecaster, t, paths[name])
+    outlook = markets["d"].step(Trend(FIRST + 89, paths["d"], DRIFT * AHEAD, SD**2 * AHEAD))
+    assert markets["d"].pooled(outlook)[0].mean != expected
+    store.remove_market("a")
+    assert markets["d"].pooled(outlook)[0].mean == expected
 
 
 def test_a_market_trained_elsewhere_forecasts_as_if_it_had_been_in_the_pool(towns):
