@@ -2,8 +2,8 @@
 
 python benchmarks/forecast_constants.py DATA_DIR CACHE_DIR
 
-The markets are those of market_forecasts.py, with every sixth stand-in. Each real market counts as
-much as each kind of stand-in. What ships is the choice with nothing left out.
+The markets are those of market_forecasts.py, with a sample of the stand-ins. Each real market
+counts as much as each kind of stand-in. What ships is the choice with nothing left out.
 """
 
 import contextlib
@@ -59,8 +59,7 @@ def chosen(scores_of: Callable[[str, Constants], dict[str, Floats]], names: list
 
 def main() -> None:
     markets = {
-        name: own if name == "walks" else own[::6]
-        for name, own in groups(*folders(__doc__)).items()
+        name: own[:: 2 if name == "walks" else 6] for name, own in groups(*folders(__doc__)).items()
     }
     scores_of = functools.cache(lambda name, constants: scores(markets[name], constants))
     for left_out in FOLDS:

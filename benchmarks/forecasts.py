@@ -53,7 +53,7 @@ def report_series(folder: Path, name: str) -> None:
 
 
 def metro_values(folder: Path, origin: str) -> list[MacroValue]:
-    files = [f"metros/{origin}/{name}.csv" for name in ("zhvi", "sales_count", "inventory")]
+    files = [f"metros/{origin}/{name}.csv" for name in ("zhvi", "inventory")]
     return values_in(folder, [*files, "us/MORTGAGE30US.csv"])
 
 
@@ -84,7 +84,7 @@ def report_ingredients(folder: Path) -> None:
     """On the development folder, with one thing left out at a time."""
     values, whole = metro_values(folder, DEVELOPMENT), example("metros")
     target = whole.targets["metros"]
-    changes = {"nothing": {}, "volume": {"volume": None}} | {
+    changes = {"nothing": {}} | {
         name: {"predictors": {n: v for n, v in target.predictors.items() if n != name}}
         for name in target.predictors
     }

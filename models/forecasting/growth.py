@@ -10,9 +10,11 @@
 4. `pooled` adds what the anchor's errors in the daemon's other markets have shown.
 
 For the paper's method, the anchor is the baseline, and the ensemble is the paper's.
+
+benchmarks/forecast_constants.py chooses `SHARES`, `EVEN_HORIZON` and `PULL_PRIOR`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +38,7 @@ SHARES = np.array([0.8, 0.15, 0.04, 0.01])
 PAPER_SHARES = np.array([0.475, 0.375, 0.1, 0.05])
 # This many months ahead, the anchor is halfway between the baseline and the prior's forecast.
 # Nearer, the index's own slope tells more; further out, less.
-EVEN_HORIZON = 12
+EVEN_HORIZON = 6
 # The ensemble's prior variance for each of the market's own terms a month ahead. It falls with the
 # horizon: so many coefficients, fitted to a few overlapping years, only learn the last cycle.
 OWN_PRIOR = 0.0075
@@ -123,22 +125,26 @@ class GrowthModel:
             predictions.append(self._forecast(column, trend, prior))
         return predictions
 
-    def teach(self, column: int, pool: MarketPool, member: str, after: float) -> None:
-        """Give the pool the anchors made, and the outcomes that fell due, since month `after`."""
+    def teach(self, column: int, pools: Iterable[MarketPool], member: str, after: float) -> None:
+        """Give the pools the anchors made, and the outcomes that fell due, since month `after`."""
         record, (pace, regressors) = self.record, self._for_pool(column)
         origin, due = record["origin"], record["origin"] + self.horizons[column]
         error = (record["outcome"] - record["anchor"])[:, column]
         lessons = np.column_stack([regressors, error / np.sqrt(record["expected"][:, column])])
-        for row in np.flatnonzero(np.isfinite(pace) & (origin > after)):
-            pool.pace.add(member, int(origin[row]), pace[row])
-        for row in np.flatnonzero(np.isfinite(lessons).all(axis=1) & (due > after)):
-            pool.regression.add(member, int(due[row]), lessons[row])
+        made = np.flatnonzero(np.isfinite(pace) & (origin > after))
+        settled = np.flatnonzero(np.isfinite(lessons).all(axis=1) & (due > after))
+        for pool in pools:
+            for row in made:
+                pool.pace.add(member, int(origin[row]), pace[row])
+            for row in settled:  # A view would keep the whole table alive.
+                pool.regression.add(member, int(due[row]), lessons[row].copy())
 
     def _for_pool(self, column: int) -> tuple[Floats, Floats]:
         """For each origin: its anchor as a pace; and the month before's, with the predictors."""
         record = self.record
         pace = record["anchor"][:, column] * 12 / self.horizons[column] / PACE_UNIT
-        before = np.where(np.diff(record["origin"], prepend=np.nan) == 1, np.roll(pace, 1), np.nan)
+        before = np.full(len(pace), np.nan)
+        before[1:] = np.where(np.diff(record["origin"]) == 1, pace[:-1], np.nan)
         return pace, np.column_stack([before, record["terms"][:, column, OWN_TERMS:]])
 
     def pooled(self, column: int, everyone: MarketPool, alone: MarketPool) -> Floats:

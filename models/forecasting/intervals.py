@@ -12,10 +12,11 @@ WIDENING_PER_MISS = 0.07
 # Misses come in runs, and by the end of one the recent errors have widened the interval already.
 MOST_WIDENING = 2.0
 # A market's own errors move its standard deviation no further than this from the expected one.
-NARROWEST, WIDEST = 0.7, 2.0
+NARROWEST, WIDEST = 0.5, 2.0
 # The most that a market's standard deviation can be a year ahead. It goes with the horizon's root.
 LARGEST_YEARLY_SD = 0.2
 # One city's errors are this many times those of the prior's states, whose indexes are smoother.
+# benchmarks/forecast_constants.py chooses this and `NARROWEST`.
 CITY_SPREAD = 1.5
 LEAST_VARIANCE = 1e-10
 # The probability of an outcome below each of a forecast's numbers.

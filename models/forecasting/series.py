@@ -7,7 +7,6 @@ that weighs it against their local forecasts.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,26 +31,19 @@ OWN_PRIOR = np.array([0.005, *[0.03] * OWN_TERMS])
 # In a blend, no ensemble is heard further from the anchor than this many of its usual misses.
 REACH = 6.0
 ANCHORED, PAPER, LOCAL, POOLED = "anchored", "paper", "local", "pooled"
-# The pooled regression of a growth rate is on growth over these spans, and two signs of volume.
+# The pooled regression of a growth rate is on growth over these spans.
 GROWTH_MONTHS = (1, 3, 12, 36)
-# Its unit, in percent a year; the same for volume, as a log ratio; and its prior variances.
-GROWTH_UNIT, VOLUME_UNIT = 5.0, 0.5
+# Its unit, in percent a year, and its prior variances.
+GROWTH_UNIT = 5.0
 POOLED_CONSTANT_PRIOR, POOLED_PRIOR = 1.0, 0.1
-
-
-class Signs(NamedTuple):
-    """What is known of a series that is a growth rate, beyond its own values."""
-
-    growth: Floats  # over each of GROWTH_MONTHS, in percent a year
-    volume: Floats
 
 
 class Panel:
     """What the areas of one target share, for each horizon."""
 
     def __init__(self, horizons: tuple[int, ...], predictors: int, is_growth: bool) -> None:
-        # Beside the constant: growth, volume and the season; or the anchored ensemble's terms.
-        self.regressors = 1 + (len(GROWTH_MONTHS) + 3 if is_growth else OWN_TERMS) + predictors
+        # Beside the constant: growth and the season; or the anchored ensemble's terms.
+        self.regressors = 1 + (len(GROWTH_MONTHS) + 1 if is_growth else OWN_TERMS) + predictors
         self.regressions = [PooledRegression(horizon, self.regressors) for horizon in horizons]
         self.hedges = [PooledHedge(horizon, 2) for horizon in horizons]
 
@@ -92,9 +84,12 @@ class SeriesModel:
         self.hedges = [Hedge.uniform(len(ensembles)) for ensembles in self.ensembles]
 
     def step(
-        self, period: int, year: Floats, predictors: Floats, signs: Signs | None = None
+        self, period: int, year: Floats, predictors: Floats, growth: Floats | None = None
     ) -> list[Prediction]:
-        """Learn, then forecast. `year` is the last year's values as known now, up to `period`."""
+        """Learn, then forecast. `year` is the last year's values as known now, up to `period`.
+
+        A series that is a growth rate also has its `growth` over each of `GROWTH_MONTHS`.
+        """
         self.record.append(origin=period, latest=year[-1], predictors=predictors)
         year = np.where(np.isnan(year), np.nanmean(year), year)
         standardised = self.record.standardised(self.per_year)
@@ -107,7 +102,7 @@ class SeriesModel:
             answers = {
                 name: one.forecast(period, questions[name]) for name, one in ensembles.items()
             }
-            predictions.append(self._conclude(column, answers, questions[ANCHORED], signs))
+            predictions.append(self._conclude(column, answers, questions[ANCHORED], growth))
         return predictions
 
     def path(self, year: Floats, horizons: Ints) -> tuple[Floats, Floats]:
@@ -174,16 +169,15 @@ class SeriesModel:
         own = np.array([latest - recent, recent - usual, same_season - recent]) / scale
         return Question(np.concatenate([[1.0], own, standardised]), float(anchor), float(scale))
 
-    def _with_panel(self, column: int, question: Question, signs: Signs | None) -> float:
+    def _with_panel(self, column: int, question: Question, growth: Floats | None) -> float:
         """The local forecast, weighed against the panel's."""
         record, local = self.record, float(self.record[LOCAL][-1, column])
         if self.panel is None:
             return local
         period, asked = int(record["origin"][-1]), question
-        if signs:
+        if growth is not None:
             season = question.regressors[OWN_TERMS] * question.scale
-            growth = np.append(100 * levelled(signs.growth / 100), season) / GROWTH_UNIT
-            own = [1.0, *growth, *signs.volume / VOLUME_UNIT]
+            own = [1.0, *np.append(100 * levelled(growth / 100), season) / GROWTH_UNIT]
             asked = Question(np.append(own, question.regressors[1 + OWN_TERMS :]), 0, GROWTH_UNIT)
         record["asked"][-1, column] = asked.anchor, asked.scale, *asked.regressors
         hedge, pooled = self.panel.hedges[column].before(period), local
@@ -195,7 +189,7 @@ class SeriesModel:
         return float(hedge.weights @ [local, pooled])
 
     def _conclude(
-        self, column: int, answers: dict[str, Answer], question: Question, signs: Signs | None
+        self, column: int, answers: dict[str, Answer], question: Question, growth: Floats | None
     ) -> Prediction:
         horizon, record, hedge = self.horizons[column], self.record, self.hedges[column]
         heard = hedge.rounds >= WARM_UP
@@ -207,7 +201,7 @@ class SeriesModel:
                 said += AUTOREGRESSION_SHARE * (plain - said)
             record[name][-1, column] = np.clip(said, anchor - reach, anchor + reach)
         record[LOCAL][-1, column] = hedge.weights @ [record[name][-1, column] for name in answers]
-        mean = self._with_panel(column, question, signs)
+        mean = self._with_panel(column, question, growth)
         errors = record["outcome"][:, column] - record["mean"][:, column]
         variance = recent_variance(errors, self._prior_variance(), horizon, self.per_year)
         scores = errors / np.sqrt(record["variance"][:, column])

@@ -1,5 +1,7 @@
 """Leading signs that any market has: its growth so far, and its volume of sales."""
 
+import statistics
+
 import numpy as np
 
 from ..arrays import Floats
@@ -66,8 +68,12 @@ def completed(counts: Floats, ages: Floats, seen: Floats) -> Floats:
     rows = np.flatnonzero((ages >= RECORDING_MONTHS) & (ages < RECORDING_MONTHS + 12))
     padded = np.concatenate([np.full(2 * RECORDING_MONTHS + 12, np.nan), counts])
     now = padded[np.arange(-RECORDING_MONTHS, 0) - ages[rows, None].astype(int)]
-    shares = np.ma.masked_invalid(seen[rows] / np.where(now > 0, now, np.nan))
     # The median passes over a month that came late because the feed had stopped.
-    share = np.ma.filled(np.ma.median(shares, axis=0), 1.0) if len(rows) else 1.0
+    share = np.array([_median(each) for each in (seen[rows] / np.where(now > 0, now, np.nan)).T])
     padded[-RECORDING_MONTHS:] /= np.where(share >= GAP_SHARE, np.minimum(share, 1.0), np.nan)
     return padded[len(padded) - len(counts) :]
+
+
+def _median(shares: Floats) -> float:
+    known = shares[np.isfinite(shares)].tolist()
+    return statistics.median(known) if known else 1.0

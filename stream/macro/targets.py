@@ -9,12 +9,11 @@ import numpy as np
 from ...models.arrays import Floats
 from ...models.forecasting.intervals import QUANTILES, probability_below, quantiles
 from ...models.forecasting.record import nested, section
-from ...models.forecasting.series import GROWTH_MONTHS, WARM_UP, Panel, SeriesModel, Signs
-from ...models.forecasting.signs import VOLUME_YEARS, volume_signs
+from ...models.forecasting.series import GROWTH_MONTHS, WARM_UP, Panel, SeriesModel
 from ..files.formats.rows import listing
 from ..messages.forecasts import Forecast
 from ..messages.periods import parse_period, period_label
-from ..settings.forecast import AREA, ForecastSettings, Target, Variable
+from ..settings.forecast import ForecastSettings, Target, Variable
 from .explanation import explain
 from .names import with_each_series
 from .store import MONTH, MacroStore
@@ -23,7 +22,7 @@ from .variables import Vintage
 log = logging.getLogger(__name__)
 
 # Part of the fingerprint: raise it when the meaning of the dumped arrays changes.
-STATE_FORMAT = "2"
+STATE_FORMAT = "3"
 # A value is late history, and not just a slow delivery, if it was out this long before a forecast.
 LATE = 3 * MONTH
 
@@ -45,7 +44,6 @@ class AreaTarget:
         self.target = target
         self.value = target.terms(target.value, area)[0]
         self.predictors = [target.terms(term, area) for term in target.predictors.values()]
-        self.volume = target.volume and target.volume.replace(AREA, area)
         spans = (max(months // target.months, 1) for months in GROWTH_MONTHS)
         self._growths = [self.value.model_copy(update={"span": span}) for span in spans]
         blend, per_year = settings.method == "blend", 12 // target.months
@@ -56,7 +54,7 @@ class AreaTarget:
         self.key = settings.fingerprint(
             STATE_FORMAT,
             str([name, area, target.frequency, target.start, list(target.predictors)]),
-            str([self.volume, settings.pooling]),
+            str(settings.pooling),
             *(term.model_dump_json(exclude_defaults=True) for term in terms),
         )
 
@@ -88,22 +86,20 @@ class AreaTarget:
         if not math.isnan(year[-1]):
             yield from self._forecast(period, year, vintage)
 
-    def _signs(self, period: int, latest: float, vintage: Vintage) -> Signs | None:
+    def _growth(self, period: int, latest: float, vintage: Vintage) -> Floats | None:
         """A span that reaches back beyond the series takes the next shorter one's growth."""
         if self.value.transform != "growth" or self.model.panel is None:
             return None
-        growth, per_year = [latest], self.model.per_year
+        growth = [latest]
         for variable in self._growths:
             found = vintage.value(variable, period)
             growth.append(growth[-1] if math.isnan(found) else found)
-        periods = range(period + 1 - VOLUME_YEARS * per_year, period + 1)
-        counts = vintage.totals(self.volume, periods) if self.volume else np.empty(0)
-        return Signs(np.array(growth[1:]), volume_signs(counts, per_year))
+        return np.array(growth[1:])
 
     def _forecast(self, period: int, year: Floats, vintage: Vintage) -> Iterator[Forecast]:
         settings, values = self.settings, vintage.predictors(self.predictors, period)
         known = dict(zip(self.target.predictors, values.tolist(), strict=True))
-        predictions = self.model.step(period, year, values, self._signs(period, year[-1], vintage))
+        predictions = self.model.step(period, year, values, self._growth(period, year[-1], vintage))
         mean, deviation = self.model.path(year, np.array(settings.horizons))
         is_change = self.value.transform in ("diff", "growth")
         falls = probability_below(0.0 if is_change else year[-1], mean, deviation).round(4)

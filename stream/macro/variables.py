@@ -50,12 +50,6 @@ class Vintage:
             means.append(sum(known) / len(known) if known else math.nan)
         return np.array(means)
 
-    def totals(self, name: str, periods: range) -> Floats:
-        """A series of counts, added up over each period."""
-        history = self.store.history(name)
-        parts = self.months / history.months if history and history.months else 1
-        return parts * np.array([self._mean(name, period, self.months) for period in periods])
-
     def _mean(self, name: str, index: int, months: int) -> float:
         history = self.store.history(name)
         return history.mean(index, months, self.moment) if history else math.nan

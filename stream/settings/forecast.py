@@ -90,9 +90,6 @@ class Target(Section):
         default=(),
         description="Each takes the place of `{area}` in turn; unset, every series that fits.",
     )
-    volume: Name | None = Field(
-        default=None, description="A series of sales counts, as a leading sign of `growth`."
-    )
     neighbours: dict[Name, tuple[Name, ...]] = Field(
         default={}, description="For each area, those that a `{neighbours}` predictor averages."
     )
@@ -109,8 +106,6 @@ class Target(Section):
     def _areas_fit(self) -> "Target":
         if self.areas and not self.area_template:
             raise ValueError("with areas, put {area} in the value's series")
-        if self.volume and self.value.transform != "growth":
-            raise ValueError('volume needs a value with transform = "growth"')
         if self.value.lag:
             raise ValueError("a target's value takes no lag; choose a horizon instead")
         unknown = set(self.neighbours).difference(self.areas)
@@ -143,8 +138,6 @@ class Target(Section):
         for area in self.area_names(series) or (AREA,):
             for variable in (self.value, *self.predictors.values()):
                 names.update(*(term.names() for term in self.terms(variable, area)))
-            if self.volume:
-                names.add(self.volume.replace(AREA, area))
         return names
 
     def terms(self, variable: Variable, area: str) -> list[Variable]:

@@ -162,9 +162,10 @@ def regions(periods=40, shock=0.0):
     return values
 
 
-def of_regions(volume="sold:{area}", **more):
+def of_regions(**more):
     value = {"series": "price:{area}", "transform": "growth"}
-    target = {"value": value, "frequency": "quarterly", "volume": volume}
+    sold = {"series": "sold:{area}", "transform": "log", "lag": 3}
+    target = {"value": value, "frequency": "quarterly", "predictors": {"sold": sold}}
     return ForecastSettings(**{"horizons": (1,), "targets": {"t": target}} | more)
 
 
@@ -174,9 +175,7 @@ def test_a_target_without_areas_is_every_series_and_they_learn_from_each_other()
         assert list(score["areas"]) == list("abcdef")
         return score["msfe"]
 
-    pooled = error(of_regions())
-    assert pooled < 0.95 * error(of_regions(pooling=False))
-    assert pooled < 0.95 * error(of_regions(volume=None))
+    assert error(of_regions()) < 0.95 * error(of_regions(pooling=False))
 
 
 def test_one_areas_later_prices_and_counts_change_no_earlier_forecast_of_any():
