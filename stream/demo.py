@@ -14,11 +14,11 @@ from ..state.errors import TractwiseError
 from .daemon.loop import Daemon
 from .messages.months import first_day, month_label, month_of, parse_month
 from .messages.sales import Sale, encode_event
+from .messages.status import MarketStatus
 from .messages.updates import IndexUpdate
 from .settings.daemon import Settings
 from .settings.forecast import ForecastSettings
 from .simulation import city_sales
-from .storage.queries import read_status
 
 MARKET = "demo"
 # These months arrive at once, so that there is an index to look at straight away.
@@ -116,12 +116,13 @@ class Demo:
             yield self._scene(month_label(month))
 
     def _has_published(self, sales: int) -> bool:
-        status = read_status(self.daemon.store)
-        for market in status.markets:
+        store = self.daemon.store
+        for market in map(MarketStatus.model_validate_json, store.statuses()):
             if market.model is None and (failed := market.last_refit):
                 raise TractwiseError(f"the first fit failed: {failed.detail}")
-        is_done = status.sales == sales and all(market.index for market in status.markets)
-        return is_done and status.outbox == 0
+            if market.sales == sales and market.index:
+                return store.outbox_depth() == 0
+        return False
 
     def _scene(self, period: str) -> Scene:
         """From index.jsonl, as a subscriber sees it."""

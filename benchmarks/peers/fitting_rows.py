@@ -12,6 +12,7 @@ from seattle import seattle_sales
 
 # A score is kept if it is within this factor of the release's, which is about the sampler's noise.
 KEPT_WITHIN = 1.01
+ROUNDS = 3  # of the first index
 
 
 def _backtest(build: Build, sales: Path) -> tuple[Costs, list[float]]:
@@ -53,7 +54,12 @@ def _first_index(build: Build) -> tuple[Costs, float]:
 
 
 def first_index(_: Path) -> list[Comparison]:
-    (theirs, before), (ours, now) = map(_first_index, (release(), CHECKOUT))
+    rounds = [list(map(_first_index, (release(), CHECKOUT))) for _ in range(ROUNDS)]
+    (_, before), (_, now) = rounds[0]
+    theirs, ours = (
+        Costs([costs.seconds[0] for costs, _ in side], max(costs.megabytes for costs, _ in side))
+        for side in zip(*rounds, strict=True)
+    )
     finding = require(abs(now / before - 1) < 0.01, f"an index of {now}; the release's is {before}")
     work = "The demo's first index with no compiled kernels, beside the release"
     return [Comparison(work, ours, theirs, finding, at_most=0.5)]
