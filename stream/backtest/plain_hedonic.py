@@ -2,7 +2,8 @@
 
     log price = the features' effects + the tract's constant + the month's constant
 
-The effects are refitted once a year, and the constants each month, on earlier sales alone.
+The effects are refitted once a year, and the constants each month, on the sales that had been
+recorded by the end of the month before.
 """
 
 import numpy as np
@@ -34,13 +35,13 @@ def _constants(left: Floats, tract: Ints, month: Ints) -> tuple[Floats, float]:
     return by_tract, float(by_month[latest].mean())
 
 
-def hedonic_errors(engine: Engine, valued: pd.DataFrame, as_of: int) -> Floats:
+def hedonic_errors(engine: Engine, valued: pd.DataFrame) -> Floats:
     """Estimate over price, less one, for each `sale_id` and `month` of `valued`."""
     ledger, errors, fitted = engine.ledger, [np.empty(0)], None
     categorical = [name in engine.settings.categorical for name in ledger.features]
     for month in sorted(valued["month"].unique().tolist()):
         months = range(month - WINDOW_MONTHS, month)
-        known = join_sales([ledger.month(each, as_of).sales for each in months])
+        known = join_sales([ledger.month(each, month - 1).sales for each in months])
         keys = valued.loc[valued["month"] == month, "sale_id"]
         sold = as_columns([s for key in keys if (s := ledger.sale_as_of(key))], ledger.features)
         if not len(known.month) or not len(sold.month):

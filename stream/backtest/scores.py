@@ -144,9 +144,7 @@ def score_market(
     valued = valuations.loc[valuations["month"] >= start]
     columns = valued.loc[:, ["price", "estimate", "lower", "upper"]].to_numpy(dtype=float).T
     baselines = {
-        "hedonic": _median_size(
-            hedonic_errors(engine, valued, int(index["known"].to_numpy().max()))
-        ),
+        "hedonic": _median_size(hedonic_errors(engine, valued)),
         "tract_median": _tract_median_error(sales, start),
     }
     beside = {"baselines": baselines, "trimmed": _trimmed_ratios(valued)}

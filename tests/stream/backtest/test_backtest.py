@@ -10,8 +10,11 @@ from support import QUICK, SteppedDaemon, last_vintage, quick_settings, sale, sm
 
 from tractwise.models.repeat_sales.baselines import BASELINES
 from tractwise.state.errors import TractwiseError
+from tractwise.stream.backtest.plain_hedonic import hedonic_errors
 from tractwise.stream.backtest.run import run_backtest
+from tractwise.stream.engine.markets import Markets
 from tractwise.stream.files.history import read_history
+from tractwise.stream.messages.months import parse_month
 from tractwise.stream.messages.sales import Withdrawal
 
 SALES = small_city(months=34)
@@ -144,3 +147,21 @@ def test_a_month_that_no_pair_connects_is_unknown_and_not_flat(tmp_path):
     ]
     assert market.status["2016-03"] == "unknown" and np.isnan(market.value["2016-03"])
     assert market.value.notna().sum() > 28
+
+
+def test_the_plain_hedonic_model_sees_no_sale_that_was_recorded_later():
+    month = parse_month("2016-06")
+
+    def errors(late):
+        engine = Markets(quick_settings().of_markets()).engine("town")
+        for each in [*small_city(18, delayed=False), *late]:
+            engine.add(each)
+        valued = pd.DataFrame({"sale_id": engine.ledger.month(month, month).keys, "month": month})
+        return hedonic_errors(engine, valued)
+
+    def dear(recorded):
+        return [sale(f"x{n}", "2016-05-10", 2e6 + n, recorded_at=recorded) for n in range(30)]
+
+    assert len(plain := errors([])) > 20
+    assert np.array_equal(errors(dear("2016-06-02")), plain)
+    assert not np.allclose(errors(dear("2016-05-20")), plain)
