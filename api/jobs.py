@@ -45,6 +45,17 @@ def _options(market: str | None, columns: Columns, files: Mapping[str, Any]) -> 
     return load_settings(files={**files, "market": market, "columns": dict(columns or {})}).files
 
 
+def _whole_table(market: str | None, columns: Columns, files: Mapping[str, Any]) -> ReadOptions:
+    """For a job that would pass over the options that choose or join rows."""
+    for name in ("keep", "drop", "homes"):
+        if files.get(name):
+            raise TractwiseError(
+                f"{name}: this job reads every row of its table as it stands; choose or join "
+                "the rows first"
+            )
+    return _options(market, columns, files)
+
+
 def _warn(lines: Iterable[str]) -> None:
     for line in lines:
         warnings.warn(line, stacklevel=3)
@@ -74,7 +85,7 @@ class Jobs:
     ) -> pd.DataFrame:
         """A row for each area and period, as `tractwise export` writes it."""
         from ..stream.jobs.regions import read_regions
-        from ..stream.jobs.sources import NoRows
+        from ..stream.jobs.stored import NoRows
         from ..stream.jobs.terms import Terms, index_in_terms
 
         with tempfile.TemporaryDirectory(prefix="tractwise-") as scratch, self._source() as source:
@@ -115,7 +126,7 @@ class Jobs:
         **files: Any,
     ) -> pd.DataFrame:
         """Your columns and rows, with each price carried to the month `to`."""
-        marks = self._marks(loans, to, as_of, _options(market, columns, files))
+        marks = self._marks(loans, to, as_of, _whole_table(market, columns, files))
         _warn(marks.warnings)
         return marks.table
 
@@ -130,7 +141,7 @@ class Jobs:
         **files: Any,
     ) -> pd.DataFrame:
         """A row for each market: the sum of the marks, with its interval."""
-        marks = self._marks(loans, to, as_of, _options(market, columns, files))
+        marks = self._marks(loans, to, as_of, _whole_table(market, columns, files))
         _warn(marks.warnings)
         return pd.DataFrame(marks.totals)
 
@@ -148,7 +159,7 @@ class Jobs:
         from ..stream.jobs.adjustment import adjustment_page
 
         options, when = (
-            _options(market, columns, files),
+            _whole_table(market, columns, files),
             (month_given("to", to), as_of_month(as_of)),
         )
         with self._source() as source:
@@ -197,7 +208,7 @@ class Jobs:
         """A ratio study of your assessed values, or else of tractwise's own."""
         from ..stream.jobs.ratio_study import ratio_study
 
-        options, by = _options(market, columns, files), [by] if isinstance(by, str) else by
+        options, by = _whole_table(market, columns, files), [by] if isinstance(by, str) else by
         with contextlib.ExitStack() as stack:
             source = functools.cache(lambda: stack.enter_context(self._source()))
             return ratio_study(source, assessed, options, by, (start, end, to), trim).table

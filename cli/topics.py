@@ -8,7 +8,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..stream.messages.batches import Reject
 from ..stream.messages.updates import IndexUpdate, Level
 from ..stream.settings.base import BadSetting
 from ..stream.settings.daemon import Settings
@@ -41,12 +40,11 @@ def replay(
     start_logging()
     from ..stream.files.history import read_history
     from ..stream.kafka.replay import replay as send
-    from ..stream.macro.reader import read_macro
+    from ..stream.macro.reader import read_macro_files
 
     history, sent = read_history(sales or [], settings), 0
-    rows = [row for path in series or [] for row in read_macro(path, settings.files)]
-    values = [row.event for row in rows if not isinstance(row, Reject)]
-    rejects = [*history.rejects, *(row for row in rows if isinstance(row, Reject))]
+    values, unreadable = read_macro_files(series or [], settings.files)
+    rejects = [*history.rejects, *unreadable]
     for reject in rejects[:SHOWN_REJECTS]:
         print(f"not sent: {reject.source} row {reject.position}: {reject.reason}", file=sys.stderr)
     with progress("messages") as report:

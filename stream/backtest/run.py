@@ -17,13 +17,12 @@ from ..engine.model_versions import summarise_version
 from ..engine.screening import screen
 from ..files.formats.rows import listing
 from ..files.history import History, Timed
-from ..macro.reader import read_macro
+from ..macro.reader import read_macro_files
 from ..messages.batches import Reject
 from ..messages.macro import MacroValue
 from ..messages.months import month_of
 from ..messages.status import VersionSummary
 from ..settings.daemon import Settings
-from ..settings.files import ReadOptions
 from ..storage.backtest_record import BacktestRecord
 from .baselines import BaselineMethod
 from .files import BacktestFiles
@@ -34,14 +33,6 @@ from .summary import unmatched_lines, write_summary
 from .vintage import Vintage
 
 Progress = Callable[[int, int], None]
-
-
-def _read_series(
-    paths: Sequence[Path], options: ReadOptions
-) -> tuple[list[MacroValue], list[Reject]]:
-    items = [item for path in paths for item in read_macro(path, options)]
-    values = [item.event for item in items if not isinstance(item, Reject)]
-    return values, [item for item in items if isinstance(item, Reject)]
 
 
 def _in_step(
@@ -69,7 +60,7 @@ def run_backtest(
     if settings.segment_by and method != "tractwise":
         raise TractwiseError(f"--method {method} has no segments: leave out --segment-by")
     began, today = time.monotonic(), dt.date.today()
-    values, unread = _read_series(series, settings.files)
+    values, unread = read_macro_files(series, settings.files)
     markets = Markets(settings.of_markets())
     for value in values:
         markets.macro.add(value)

@@ -16,7 +16,8 @@ from ...state.errors import TractwiseError
 from ..messages.months import month_label, parse_month
 from .market_index import Area, MarketIndex, months_of
 from .regions import LEVEL, Regions
-from .sources import NoRows, Source
+from .sources import Source
+from .stored import NoRows
 
 # Each link starts from a rounded value, so a chain goes on alike from a record or from the start.
 DECIMALS = 4
@@ -129,22 +130,17 @@ def frozen_rows(
     if window < 0:
         raise TractwiseError(f"--frozen {window}: expected a number of months, 0 or more")
     kept = read_record(record, window)
-    if not kept.empty or not (pruned := source.pruned_before(index.market)):
-        own = kept.loc[kept["market"] == index.market]
-    else:
+    own = kept.loc[(kept["market"] == index.market) & ((kept["level"] == LEVEL) == bool(regions))]
+    own = own.loc[own["area"].isin(regions.names)] if regions else own
+    if own.empty and (pruned := source.pruned_before(index.market)):
         raise TractwiseError(
             f"--frozen: the releases before {pruned} are no longer kept, so the series can only "
-            "go on from a --record"
+            "go on from a --record that holds it"
         )
     new = frozen_index(source, index, window, regions, own)
     if record is not None and len(new):
         write_record(record, pd.concat([kept, new]))
     rows = pd.concat([own.loc[own["as_of"] <= index.as_of], new])
-    rows = rows.loc[
-        rows["area"].isin(regions.names) & (rows["level"] == LEVEL)
-        if regions
-        else rows["level"] != LEVEL
-    ]
     if rows.empty:
         raise NoRows(
             f"--frozen {window}: no month of {index.market} is frozen yet; the first will be once "

@@ -9,7 +9,8 @@ import pandas as pd
 from ...models.arrays import Z90, Floats, Ints
 from ...models.marking.index_errors import Part, fit_part, fit_shared, movement_patterns
 from ..messages.months import month_label, parse_month
-from .sources import NoRows, Source
+from .sources import Source
+from .stored import NoRows
 
 Area = tuple[str, str]  # its level and name
 # So many areas, whose mean is 100 over the same months, leave no doubt about the base.

@@ -238,9 +238,10 @@ def rows_by_market(
     if not table.has("market") or market is not None or len(known) < 2:
         [market] = source.choose(market)
     # With one market, a column of that name is as likely to mean something else.
+    is_unrelated = len(source.all_markets()) == 1 and known[0] not in named.categories
     for name in known:
         rows = np.asarray(named == name) | (np.asarray(named == "") & (name == market))
-        if len(known) == 1 and known[0] not in named.categories:
+        if is_unrelated:
             rows = np.ones(len(named), dtype=bool)
         if (rows := rows & ~table.malformed).any() or name == market:
             yield name, rows
@@ -276,7 +277,8 @@ def mark_table(
                 "index is largely assumed; send sales with a property_id"
             )
     if left.any() or not parts:
-        why = "not marked: the row is malformed", "not marked: there is no such market"
+        absent = "that market has no such segment" if source.segment else "there is no such market"
+        why = "not marked: the row is malformed", f"not marked: {absent}"
         notes = pd.DataFrame({"note": np.where(table.malformed[left], *why)}, np.flatnonzero(left))
         parts.append(notes.reindex(columns=[*FIGURES, *LABELS]))
     ours = parts[0]

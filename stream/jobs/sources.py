@@ -2,7 +2,7 @@
 
 import abc
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,8 @@ from typing import Any
 import pandas as pd
 from pydantic_core import from_json
 from sqlalchemy import select
-from sqlalchemy.exc import DBAPIError
 
 from ...state import schema
-from ...state.database import place_of, reason_of
-from ...state.errors import TractwiseError
 from ...state.store import Store
 from ..macro.store import MacroStore
 from ..messages.macro import MacroValue
@@ -23,6 +20,7 @@ from ..settings.market import MarketSettings
 from ..storage import queries
 from ..storage.backtest_record import BacktestRecord
 from ..storage.frames import COLUMNS, known_at, read_columns, read_result, stored_index
+from .stored import NoRows, NotThere, choose_markets, open_store
 
 SALE_COLUMNS = [
     *("sale_id", "month", "date", "price", "tract", "property_id", "zip"),
@@ -31,18 +29,11 @@ SALE_COLUMNS = [
 FORECAST_COLUMNS = ["as_of", "level", "area", "period", "value", "lower", "upper"]
 
 
-class NotThere(TractwiseError):
-    """No such market, area or series."""
-
-
-class NoRows(NotThere):
-    """The question is sound, but nothing answers it yet."""
-
-
 class Source(abc.ABC):
     """`as_of` is a month's label, or None for all that is known."""
 
     segment: str = ""  # whose index and forecasts are read; empty for those of all homes
+    _whole: "Source | None" = None
 
     @abc.abstractmethod
     def markets(self) -> list[str]:
@@ -52,7 +43,15 @@ class Source(abc.ABC):
     def _of_segment(self, segment: str) -> "Source": ...
 
     def of_segment(self, segment: str | None) -> "Source":
-        return self._of_segment(segment) if segment else self
+        if not segment:
+            return self
+        part = self._of_segment(segment)
+        part._whole = self
+        return part
+
+    def all_markets(self) -> list[str]:
+        """Those without the segment too."""
+        return (self._whole or self).markets()
 
     @abc.abstractmethod
     def index(self, market: str, as_of: str | None) -> pd.DataFrame:
@@ -85,14 +84,7 @@ class Source(abc.ABC):
         return None
 
     def choose(self, market: str | None, several: bool = False) -> list[str]:
-        names = self.markets()
-        if not names:
-            raise NotThere("the state holds no sales yet")
-        if market is None and (several or len(names) == 1):
-            return names
-        if market is None or market not in names:
-            raise NotThere(f"choose a market with --market; there are: {', '.join(names)}")
-        return [market]
+        return choose_markets(self.markets(), market, several)
 
 
 def _sales_known(versions: Sequence[str], screened: Any, as_of: str | None) -> pd.DataFrame:
@@ -115,7 +107,7 @@ def _latest_model(summaries: list[dict[str, Any]], as_of: str) -> dict[str, Any]
     return next(known, {})
 
 
-def macro_store(settings: MarketSettings, values: Iterator[MacroValue]) -> MacroStore:
+def macro_store(settings: MarketSettings, values: Iterable[MacroValue]) -> MacroStore:
     macro = MacroStore(settings.forecast)
     for value in values:
         macro.add(value)
@@ -272,9 +264,5 @@ def open_source(folder: Path, database: str | None = None) -> Iterator[Source]:
     if is_backtest(folder):
         yield BacktestSource(folder)
         return
-    with contextlib.closing(Store(folder, url=database)) as store:
-        try:
-            yield StateSource(store)
-        except DBAPIError as error:
-            place = place_of(store.database)
-            raise TractwiseError(f"{place} cannot be used: {reason_of(error)}") from None
+    with open_store(folder, database) as store:
+        yield StateSource(store)

@@ -12,9 +12,8 @@ from ...models.arrays import Z90, Floats
 from ...models.marking.index_errors import own_variance_of_regions, variance_of_means
 from ...state.errors import TractwiseError
 from ..files.formats.rows import listing
-from ..macro.reader import read_macro
+from ..macro.reader import read_macro_files
 from ..macro.store import History, MacroStore
-from ..messages.batches import Reject
 from ..messages.months import month_label, parse_month
 from ..messages.periods import end_of_month, period_label
 from ..settings.files import ReadOptions
@@ -23,7 +22,8 @@ from ..storage.frames import AREA, COLUMNS, base_months, rebased
 from .frozen import frozen_rows
 from .market_index import Area, MarketIndex, months_of, nothing_published
 from .regions import LEVEL, Regions
-from .sources import NoRows, NotThere, Source, macro_store
+from .sources import Source, macro_store
+from .stored import NoRows, NotThere
 
 Frequency = Literal["monthly", "quarterly", "yearly"]
 MONTHS: dict[str, int] = {"monthly": 1, "quarterly": 3, "yearly": 12}
@@ -88,11 +88,25 @@ def _of_regions(paths: _Paths, index: MarketIndex, regions: Regions, shared: flo
     )
 
 
-def _macro(source: Source, files: Sequence[Path]) -> MacroStore:
-    if not files:
+def _macro(source: Source, terms: Terms) -> MacroStore:
+    if not terms.series:
         return source.macro()
-    items = (item for path in files for item in read_macro(path, ReadOptions()))
-    return macro_store(MarketSettings(), (i.event for i in items if not isinstance(i, Reject)))
+    values, rejects = read_macro_files(terms.series, ReadOptions())
+    if rejects:
+        first = rejects[0]
+        terms.warnings.append(
+            f"--series: {len(rejects):,} values are left out, and any gaps interpolated; "
+            f"the first is {first.source} row {first.position}: {first.reason}"
+        )
+    return macro_store(MarketSettings(), values)
+
+
+def _deflating_series(source: Source, terms: Terms) -> History:
+    macro = _macro(source, terms)
+    if (history := macro.history(terms.real or "")) is None:
+        known = f"there are {listing(macro.names(), 20)}" if macro.names() else "there is none"
+        raise NotThere(f"--real: no macro series is called {terms.real!r}; {known}. See --series")
+    return history
 
 
 def _deflator(history: History, index: MarketIndex, as_of: str | None) -> Floats:
@@ -115,12 +129,8 @@ def _base_rows(index: MarketIndex, base: str | None) -> range:
 
 
 def _real(
-    paths: _Paths, source: Source, index: MarketIndex, terms: Terms, as_of: str | None
+    paths: _Paths, history: History, index: MarketIndex, terms: Terms, as_of: str | None
 ) -> _Paths:
-    macro = _macro(source, terms.series)
-    if (history := macro.history(terms.real or "")) is None:
-        known = f"there are {listing(macro.names(), 20)}" if macro.names() else "there is none"
-        raise NotThere(f"--real: no macro series is called {terms.real!r}; {known}. See --series")
     deflator, base = _deflator(history, index, as_of), _base_rows(index, terms.base)
     known = np.flatnonzero(np.isfinite(deflator))
     covered = [month_label(index.first + int(row)) for row in known[:: max(len(known) - 1, 1)]]
@@ -185,7 +195,9 @@ def _of_level(rows: pd.DataFrame, level: str | None) -> pd.DataFrame:
     return rows if level is None else rows.loc[rows["level"] == level]
 
 
-def _of_market(source: Source, rows: pd.DataFrame, terms: Terms, as_of: str | None) -> pd.DataFrame:
+def _of_market(
+    source: Source, rows: pd.DataFrame, terms: Terms, as_of: str | None, deflator: History | None
+) -> pd.DataFrame:
     index = MarketIndex(rows["market"].iloc[0], rows, None)
     if terms.frozen is not None:
         return _frozen(source, index, terms)
@@ -193,8 +205,8 @@ def _of_market(source: Source, rows: pd.DataFrame, terms: Terms, as_of: str | No
     if terms.regions:
         shared = index.shared(source.sales(index.market, index.as_of))
         paths = _of_regions(paths, index, terms.regions, shared)
-    if terms.real:
-        paths = _real(paths, source, index, terms, as_of)
+    if deflator:
+        paths = _real(paths, deflator, index, terms, as_of)
     if terms.base:
         paths.logs[:2] += np.log(100) - paths.logs[:2, _base_rows(index, terms.base)].mean(
             1, keepdims=True
@@ -222,9 +234,9 @@ def _in_terms(source: Source, market: str | None, as_of: str | None, terms: Term
         table = _of_level(pd.concat(tables), terms.level).reset_index(drop=True)
         marked = ["reconstructed"] if np.any(table.get("reconstructed", False)) else []
         return (rebased(table, terms.base) if terms.base else table).loc[:, [*COLUMNS, *marked]]
-    table = _of_level(
-        pd.concat([_of_market(source, own, terms, as_of) for own in tables]), terms.level
-    )
+    deflator = _deflating_series(source, terms) if terms.real else None
+    tables = [_of_market(source, own, terms, as_of, deflator) for own in tables]
+    table = _of_level(pd.concat(tables), terms.level)
     if table.empty:
         raise NoRows(f"--frequency {terms.frequency}: the index has no whole such period yet")
     terms.warnings.extend(dict.fromkeys(terms.regions.warnings if terms.regions else ()))

@@ -41,6 +41,14 @@ def read_macro(path: Path | str, options: ReadOptions | None = None) -> Iterator
     yield from file
 
 
+def read_macro_files(
+    paths: Iterable[Path], options: ReadOptions
+) -> tuple[list[MacroValue], list[Reject]]:
+    items = [item for path in paths for item in read_macro(path, options)]
+    values = [item.event for item in items if not isinstance(item, Reject)]
+    return values, [item for item in items if isinstance(item, Reject)]
+
+
 class _Reading(NamedTuple):
     """One cell, before the spacing of its series' dates is known."""
 

@@ -82,7 +82,8 @@ class JobRunner:
             return await run_in_threadpool(self._run, market, job)
 
     def _run(self, market: str | None, job: Callable[["Source", str], Answer]) -> Answer:
-        from ..jobs.sources import NoRows, NotThere, StateSource
+        from ..jobs.sources import StateSource
+        from ..jobs.stored import NoRows, NotThere
 
         try:
             return job(StateSource(self._store), chosen_market(self._store, market))

@@ -1,5 +1,6 @@
 import csv
 import io
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -184,3 +185,23 @@ def test_the_adjustment_page_shows_its_figures_and_keeps_text_as_text(
 def test_too_few_resales_are_warned_of(town_backtest):
     with pytest.warns(match="resales, so how far homes stray from the index is largely assumed"):
         town_backtest.mark(LOANS, as_of="2015-12")
+
+
+def test_a_market_without_the_segment_is_not_marked_by_anothers(town_backtest, tmp_path, command):
+    shutil.copytree(town_backtest.folder, out := tmp_path / "out")
+    index = pd.read_csv(out / "index.csv", dtype=str)
+    pd.concat([index, index.assign(market="village")]).to_csv(out / "index.csv", index=False)
+    for whole, part in (("index", "segments"), ("forecasts", "segment_forecasts")):
+        rows = pd.read_csv(town_backtest.folder / f"{whole}.csv", dtype=str)
+        rows.assign(segment="flat").to_csv(out / f"{part}.csv", index=False)
+    (loans := tmp_path / "loans.csv").write_text("market,date,price,tract\nvillage,2016-01,9,A\n")
+    printed = command("mark", loans, "--state", out, "--segment", "flat").stdout
+    [row] = csv.DictReader(io.StringIO(printed))
+    assert (row["marked"], row["note"]) == ("", "not marked: that market has no such segment")
+
+
+@pytest.mark.parametrize("job", ["mark", "mark_total", "adjust", "ratios"])
+def test_a_job_that_keeps_every_row_refuses_to_be_asked_for_some(town_backtest, job):
+    table = pd.DataFrame({"date": ["2016-01"] * 5, "price": 9, "assessed": 9, "tract": "T0004"})
+    with pytest.raises(api.TractwiseError, match="keep: this job reads every row"):
+        getattr(town_backtest, job)(table, keep={"tract": ["T0005"]})

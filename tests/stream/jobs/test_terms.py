@@ -7,6 +7,7 @@ import pytest
 from support import FEATURES, QUICK, SteppedDaemon, small_city
 
 from tractwise import api
+from tractwise.stream.jobs.sources import BacktestSource
 
 
 def paths(table, name="value"):
@@ -165,3 +166,25 @@ def test_http_gives_quarters_several_areas_and_regions(client, town_daemon):
     assert [each["value"] for each in answer.json()["items"]] == expected.value.tolist()
     for query, status in ("area=nowhere", 404), ("real=cpi&frozen=1", 422), ("as_of=2001-01", 409):
         assert client.get(f"/v1/derived?{query}").status_code == status
+
+
+def test_a_record_of_other_areas_is_no_start_once_releases_are_deleted(
+    town_backtest, tmp_path, monkeypatch
+):
+    record, regions = tmp_path / "record", pd.DataFrame({"region": ["a"], "tract": ["T0004"]})
+    town_backtest.index(frozen=1, record=record, as_of="2016-09")
+    whole = town_backtest.index(frozen=1)
+    monkeypatch.setattr(BacktestSource, "pruned_before", lambda *_: "2016-06")
+    assert town_backtest.index(frozen=1, record=record).equals(whole)
+    with pytest.raises(api.TractwiseError, match="before 2016-06 are no longer kept"):
+        town_backtest.index(frozen=1, record=record, regions=regions)
+    record.write_text(record.read_text().replace('"market":"town"', '"market":"village"'))
+    with pytest.raises(api.TractwiseError, match="before 2016-06 are no longer kept"):
+        town_backtest.index(frozen=1, record=record)
+
+
+def test_a_deflators_unreadable_rows_are_named(town_backtest):
+    months = pd.period_range("2015-01", "2017-06", freq="M").astype(str)
+    cpi = pd.DataFrame({"date": months, "cpi": ["100"] * 20 + ["1O5"] + ["100"] * 9})
+    with pytest.warns(UserWarning, match="1 value.* left out.* row 21: .*1O5"):
+        town_backtest.index("market", real="cpi", series=cpi)
