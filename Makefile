@@ -43,7 +43,7 @@ accuracy: install
 	$(BIN)/python benchmarks/holdout.py split $(SEATTLE) --config examples/seattle.toml
 	$(BIN)/python benchmarks/holdout.py parts $(SEATTLE) --config examples/seattle.toml
 	$(BIN)/python benchmarks/holdout.py parts $(STATEN_ISLAND) --config examples/staten_island.toml
-	$(BIN)/python benchmarks/interval_coverage.py --cities 10
+	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/segment_coverage.py --no-clusters
 	$(BIN)/python benchmarks/thinned.py $(SINGAPORE).parquet --config $(SINGAPORE).toml
 	$(BIN)/python benchmarks/paper_clusters.py

@@ -1,6 +1,6 @@
 """Whether the intervals from a random share of real sales hold the index of them all.
 
-python benchmarks/thinned.py SALES --config FILE.toml [--share 0.08] [--samples 3]
+python benchmarks/thinned.py SALES --config FILE.toml [--share 0.08] [--samples 12]
 
 It needs no truth. The whole index has an error of its own, but from twelve times the sales.
 """
@@ -58,7 +58,7 @@ def main() -> None:
     parser.add_argument("sales", type=Path)
     parser.add_argument("--config", type=Path, required=True)
     parser.add_argument("--share", type=float, default=0.08)
-    parser.add_argument("--samples", type=int, default=3)
+    parser.add_argument("--samples", type=int, default=12)
     args = parser.parse_args()
     settings = load_settings(args.config)
     sales, options = screened_sales(args.sales, settings), fit_options(settings.of_markets())

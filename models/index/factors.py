@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from ..arrays import Floats, Ints
 from .market import LOCATION, PRICE, Factors
 
-PRICE_FACTORS, LOCATION_FACTORS = 3, 12
+PRICE_FACTORS, LOCATION_FACTORS = 3, 32
 # With fewer tracts to a factor, factors would stand in for single tracts.
 TRACTS_PER_FACTOR = 8
 # Kernel widths, in standard deviations of price level and in the city's root mean square radius.

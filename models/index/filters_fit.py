@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..sales import Adjusted
 from .cells import Cells, Levels, weigh
-from .market import SEGMENT, Market, fit_dynamics
+from .market import Market, fit_dynamics
 from .online import Filters, track
 from .tracts import fit_independent
 
@@ -35,13 +35,6 @@ def levels_of(path: Floats, precision: Floats) -> Levels:
     return Levels(path, mean, wander + 1 / (total + 1 / variance), variance)
 
 
-def _understated(market: Market, precision: Floats) -> float:
-    """The tracts, counted by their weight, over the degrees of freedom that the factors leave."""
-    weight = precision.sum(axis=0)
-    tracts = float(weight.sum() ** 2 / np.sum(weight**2))
-    return tracts / max(tracts - 1 - int(np.sum(market.factors.kind != SEGMENT)), tracts / 2)
-
-
 def fit_filters(market: Market, levels: Levels, months: list[Adjusted]) -> tuple[Filters, Cells]:
     """The market's dynamics, then independent tracts on what the market leaves."""
     # The variances must allow for turns themselves, or a turn's first months would be missed.
@@ -50,6 +43,6 @@ def fit_filters(market: Market, levels: Levels, months: list[Adjusted]) -> tuple
     market = replace(market, dynamics=fit_dynamics(market, cells.evidence), follows_turns=True)
     cells = weigh(market, levels, market.prior(market.system()), months)
     alone = fit_independent(cells.mean - cells.shared, cells.precision, levels.variance)
-    filters = Filters(market, levels, (alone,), _understated(market, cells.precision))
+    filters = Filters(market, levels, (alone,))
     paths = track(filters, months, np.empty((0, len(levels.mean))), range(1))
     return replace(filters, levels=levels_of(paths.own, cells.precision)), cells

@@ -29,6 +29,7 @@ from .profiles import profiles_of
 from .segment_paths import summarise_segments
 from .segments import with_segments
 from .valuation import LEAST_SALES, calibrated
+from .widening import fit_widening
 
 # Predictive likelihood is scored over this many of the latest months.
 SCORED_MONTHS = 6
@@ -181,7 +182,8 @@ def _fit_independent(
     adjusted = Adjusted(tract, value, noise[tract] + unknown, segment)
     months = by_month(adjusted, sales.month, span)
     filters, cells = fit_filters(filters.market, filters.levels, months)
-    filters = replace(filters, mix_doubt=mix_doubt)
+    widening = fit_widening(filters.market, filters.levels, cells)
+    filters = replace(filters, mix_doubt=mix_doubt, widening=widening)
     model = IndexModel(span.start, span[-1], names, pricing, filters, typical, positions)
     if pricing.segmentation:
         model = replace(model, segments=summarise_segments(filters, cells, adjusted, sales))

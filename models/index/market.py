@@ -132,15 +132,16 @@ def collapse(exposure: Floats, mean: Floats, precision: Floats) -> tuple[Floats,
     return directions.T, value, strength
 
 
+def unconstrained(dynamics: Dynamics) -> Floats:
+    return np.concatenate([np.log(dynamics[:-2]), logit(dynamics[-2:])])
+
+
+def constrained(free: Floats) -> Dynamics:
+    return Dynamics(*np.exp(free[:-2]).tolist(), *expit(free[-2:]).tolist())
+
+
 def fit_dynamics(market: Market, evidence: Evidence) -> Dynamics:
     """The posterior mode of the dynamics, searched from those that `market` has."""
-
-    def unconstrained(dynamics: Dynamics) -> Floats:
-        return np.concatenate([np.log(dynamics[:-2]), logit(dynamics[-2:])])
-
-    def constrained(free: Floats) -> Dynamics:
-        return Dynamics(*np.exp(free[:-2]).tolist(), *expit(free[-2:]).tolist())
-
     centre = unconstrained(Dynamics())
 
     def model(free: Floats) -> tuple[System, Belief]:

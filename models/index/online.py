@@ -20,6 +20,7 @@ from .market import SEASON, Market
 from .own_share import first_doubts, own_shares, seen_shares
 from .tract_smoother import first_beliefs, smooth_tracts
 from .tracts import Grouping
+from .widening import Widening
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ class Filters:
     market: Market
     levels: Levels
     groupings: tuple[Grouping, ...]
-    # The shared signals take up part of the tracts' own movement, whose variance is therefore
-    # estimated too low, as a regression's residual variance is: by this factor.
+    # What the models of schema 1 have for `widening`: a factor for the variance of all areas' own.
     understated: float = 1.0
+    widening: Widening | None = None
     mix_doubt: MixDoubt | None = None
     link: Floats | None = None  # of `chain_link`, for the first group, which is the market
 
@@ -146,6 +147,11 @@ def track(
     tracts, based = groups.shape[1], market.based @ exposure.T + own.based
     alone = first_doubts(tracts, filters.levels.variance) if start.alone is None else start.alone
     seen, alone = seen_shares(filters.groupings, alone, cells.precision, kept)
+    shares = own_shares(seen, groups)
+    if widening := filters.widening:
+        variance *= 1 + widening.unseen * (1 - shares)
+        scale = np.outer(widening.signals, widening.signals)
+        market = market._replace(based_covariance=scale * market.based_covariance)
     variance += _loading_doubt(filters, market, groups, seen)
     if filters.mix_doubt:
         variance += filters.mix_doubt.variance(span, whole_base)[:, None]
@@ -163,5 +169,5 @@ def track(
         areas.based[:, tracts] += link - at_base.mean()
     surprise = cells.months[kept - 1].surprise if 0 < kept < len(months) else start.surprise
     checkpoint = FilterState(keep, market.checkpoint, tuple(beliefs), surprise, alone)
-    season, shares = market.based[:, SEASON], own_shares(seen, groups)
+    season = market.based[:, SEASON]
     return Paths(areas, season, own.level[:, :tracts], cells, checkpoint, market, shares)

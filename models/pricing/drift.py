@@ -216,11 +216,20 @@ def fit_drift(
 
 
 def _mixes(sums: Floats, totals: Floats, prior: float) -> Floats:
-    """(years, tracts, columns) the mean home sold, from the weighted sums of the columns."""
-    mix, mixes = sums.sum(axis=0) / np.maximum(totals.sum(axis=0), 1e-300)[:, None], []
+    """(years, tracts, columns) the mean home sold, from the weighted sums of the columns.
+
+    What is shrunk is a tract's departure from the change that all tracts share. Otherwise thin
+    tracts would trail that change, and the index would depend on how many sales there are.
+    """
+    ever = np.maximum(totals.sum(axis=0), 1e-300)
+    normal = np.diag(totals.sum(axis=1)) - (totals / ever) @ totals.T
+    pull = sums.sum(axis=1) - (totals / ever) @ sums.sum(axis=0)
+    shared = np.linalg.lstsq(normal, pull, rcond=1e-9)[0][:, None]
+    sums = sums - totals[:, :, None] * shared
+    mix, mixes = sums.sum(axis=0) / ever[:, None], []
     for summed, total in zip(sums, totals, strict=True):
         mixes.append(mix := (summed + prior * mix) / (total + prior)[:, None])
-    return np.array(mixes)
+    return shared + mixes
 
 
 def _chain(change: Floats, mixes: Floats, sums: Floats, totals: Floats) -> Floats:

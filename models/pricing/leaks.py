@@ -13,8 +13,8 @@ from ..arrays import Floats, Ints, Texts
 from ..sales import Sales
 
 LEAST_SALES, MOST_SALES = 20, 2_000
-# Rounding a price per square foot moves it by less than this; real features miss by ten times more.
-CLOSE = 0.01
+# Rounding a price per square foot to tens moves it by less than this. Real features miss by more.
+CLOSE = 0.025
 # A graded tax puts no pair of sales out of order. Floor area misplaces about a quarter of them.
 MOST_DISORDER = 0.01
 # Two sizes of home can fall in two ranges of price, but this many sizes do not.

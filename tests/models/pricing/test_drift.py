@@ -39,7 +39,7 @@ def test_the_smoother_over_years_equals_one_joint_gaussian():
     assert filter_years(Years(information, score), prior, shocks)[0] == pytest.approx(density)
 
 
-def growing_homes(change):
+def growing_homes(change, tracts=5):
     """The homes that sell grow in size, and the price of size rises by `change` in all.
 
     The true index is that of each month's mean home from that month to the next, chained.
@@ -47,7 +47,7 @@ def growing_homes(change):
     rng, share = np.random.default_rng(1), np.arange(MONTHS) / MONTHS
     month = np.repeat(np.arange(MONTHS), 150)
     usual, worth = 0.8 * share, 0.4 + change * share
-    size, tract = rng.normal(usual[month], 0.3), rng.integers(5, size=len(month))
+    size, tract = rng.normal(usual[month], 0.3), rng.integers(tracts, size=len(month))
     price = 12 + 0.002 * month + worth[month] * size + rng.normal(0, 0.05, len(month))
     truth = np.cumsum(0.002 + usual * np.diff(worth, prepend=worth[0]))
     blank = np.full(len(month), "", dtype=object)
@@ -61,7 +61,8 @@ def market_index(sales, months, options):
     model = fit_index(sales, FIRST + months - 1, options, 1).model
     adjusted = model.pricing.adjust(sales, positions_in(model.tracts, sales.homes.tract))
     sold = by_month(adjusted, sales.month, range(FIRST, FIRST + months))
-    return track(model.filters, sold, group_weights(model.groups, 5), range(12)).areas.based[:, -1]
+    weights = group_weights(model.groups, len(model.tracts))
+    return track(model.filters, sold, weights, range(12)).areas.based[:, -1]
 
 
 def test_a_later_fit_restates_little_where_prices_and_the_mix_both_move():
@@ -72,6 +73,11 @@ def test_a_later_fit_restates_little_where_prices_and_the_mix_both_move():
     assert abs(restated[-12:].mean()) > 0.02
     assert abs((late[:60] - early)[-12:].mean()) < abs(restated[-12:].mean()) / 5
     assert np.abs(late - truth).max() < 0.02
+
+
+def test_the_markets_index_is_the_same_when_its_tracts_are_thin():
+    sales, truth = growing_homes(0.7, tracts=600)
+    assert np.abs(market_index(sales, MONTHS, PLAIN) - truth).max() < 0.02
 
 
 def test_prices_that_stand_still_are_left_so():

@@ -37,6 +37,7 @@ def test_honest_features_are_not_accused(rows):
     "values",
     [
         np.round(PRICE / AREA),
+        np.round(PRICE / AREA, -1),
         np.round(PRICE / AREA * 10.764),
         np.where(np.arange(N) % 5, np.round(PRICE / AREA), 100),
         np.where(np.arange(N) % 3, PRICE * 0.0178, 0),
@@ -44,7 +45,7 @@ def test_honest_features_are_not_accused(rows):
         np.log(PRICE),
         np.array([f"band {price // 100_000:.0f}" for price in PRICE]),
     ],
-    ids=["per foot", "per metre", "some stale", "flat tax", "graded tax", "log", "band"],
+    ids=["per foot", "in tens", "per metre", "some stale", "flat tax", "graded tax", "log", "band"],
 )
 def test_a_feature_made_from_the_price_is_found_whatever_it_is_called(values):
     assert list(found(HONEST | {"x": values})) == ["x"]

@@ -1,0 +1,87 @@
+"""What the doubt about the market's dynamics adds, against joint Gaussians and simulated errors."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from tractwise.models.index.kalman import Evidence, smooth, with_base_sums
+from tractwise.models.index.market import (
+    PRICE,
+    PRIOR_SD,
+    Dynamics,
+    Factors,
+    Market,
+    constrained,
+    fit_dynamics,
+    unconstrained,
+)
+from tractwise.models.index.widening import doubt_about_dynamics, information
+
+MONTHS = 24
+MARKET = Market(0.0, Dynamics(), Factors(np.array([[1.0], [-1.0]]), np.array([PRICE]), np.ones(1)))
+DESIGN = np.tile(MARKET.exposure(2), (MONTHS, 1, 1))
+NOISE_SD = 0.015
+
+
+def signal_covariance(market):
+    """Of all months' signals, stacked."""
+    system = market.system()
+    power = [np.linalg.matrix_power(system.transition, lag) for lag in range(MONTHS)]
+    read = np.block(
+        [[system.readout @ power[t - s] * (s <= t) for s in range(MONTHS)] for t in range(MONTHS)]
+    )
+    shocks = block_diag(market.prior(system).covariance, *[system.shocks] * (MONTHS - 1))
+    return read @ shocks @ read.T
+
+
+def simulated(covariance, rng):
+    """Signals, and the evidence of two tracts about them."""
+    signals = rng.multivariate_normal(np.zeros(len(covariance)), covariance).reshape(MONTHS, -1)
+    value = signals @ DESIGN[0].T + rng.normal(0, NOISE_SD, (MONTHS, 2))
+    precision = np.full(value.shape, NOISE_SD**-2)
+    return signals, Evidence(DESIGN, value, precision, np.zeros((MONTHS, 2, 2)))
+
+
+def smoothed(market, evidence):
+    system = market.system()
+    return smooth(system, with_base_sums(market.prior(system), 3), evidence, range(12), 0)
+
+
+def test_the_information_is_on_average_that_of_the_joint_gaussian():
+    step, names = 1e-4, ("trend_sd", "slope_sd", "price_sd")
+    moved = [
+        replace(MARKET, dynamics=Dynamics(**{name: getattr(Dynamics(), name) * np.exp(step)}))
+        for name in names
+    ]
+    design, covariance = block_diag(*DESIGN), signal_covariance(MARKET)
+    of_values = design @ covariance @ design.T + NOISE_SD**2 * np.eye(len(design))
+    changes = [
+        np.linalg.solve(of_values, design @ (signal_covariance(each) - covariance) @ design.T)
+        for each in moved
+    ]
+    expected = np.array([[np.trace(one @ other) / 2 for one in changes] for other in changes])
+
+    rng, found = np.random.default_rng(0), []
+    for _ in range(200):
+        _, evidence = simulated(covariance, rng)
+        others = [smoothed(each, evidence) for each in moved]
+        found.append(information(smoothed(MARKET, evidence), others, evidence))
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert np.abs((np.mean(found, axis=0) - expected) / scale).max() < 0.1
+
+
+@pytest.mark.slow
+def test_errors_under_fitted_dynamics_match_the_widened_variance_and_not_the_filters():
+    rng, plain, widened = np.random.default_rng(0), [], []
+    for _ in range(150):
+        true = constrained(unconstrained(Dynamics()) + PRIOR_SD * rng.normal(size=len(PRIOR_SD)))
+        signals, evidence = simulated(signal_covariance(replace(MARKET, dynamics=true)), rng)
+        market = replace(MARKET, dynamics=fit_dynamics(MARKET, evidence))
+        found = smoothed(market, evidence)
+        error = found.based - (signals - signals[:12].mean(axis=0))
+        plain.append(np.mean(error**2 / np.einsum("tii->ti", found.based_covariance), axis=0))
+        widened.append(plain[-1] / doubt_about_dynamics(market, evidence))
+    assert np.mean(plain, axis=0)[2] > 1.25
+    assert np.mean(widened, axis=0)[[0, 2]] == pytest.approx(1, abs=0.2)
