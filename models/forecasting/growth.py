@@ -7,14 +7,14 @@
 3. A second ConfHedge weighs the ensemble, the anchor, the baseline and no change, so that each of
    those is one expert of four and not one of thousands. Its losses are in units of the expected
    variance, so it can start from Δ = 1 and need not follow the first lucky leader.
-4. `pooled` adds what the anchor's errors in the daemon's other markets have shown.
+4. `pooled` adds what the daemon's other markets have shown.
 
 For the paper's method, the anchor is the baseline, and the ensemble is the paper's.
 
 benchmarks/forecast_constants.py chooses `SHARES`, `EVEN_HORIZON` and `PULL_PRIOR`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -125,33 +125,34 @@ class GrowthModel:
             predictions.append(self._forecast(column, trend, prior))
         return predictions
 
-    def teach(self, column: int, pools: Iterable[MarketPool], member: str, after: float) -> None:
-        """Give the pools the anchors made, and the outcomes that fell due, since month `after`."""
-        record, (pace, regressors) = self.record, self._for_pool(column)
+    def teach(self, column: int, pool: MarketPool, member: str, after: float) -> None:
+        """Give a pool the forecasts made, and the outcomes that fell due, since month `after`."""
+        record, (pace, before) = self.record, self._paces(column)
         origin, due = record["origin"], record["origin"] + self.horizons[column]
-        error = (record["outcome"] - record["anchor"])[:, column]
-        lessons = np.column_stack([regressors, error / np.sqrt(record["expected"][:, column])])
-        made = np.flatnonzero(np.isfinite(pace) & (origin > after))
-        settled = np.flatnonzero(np.isfinite(lessons).all(axis=1) & (due > after))
-        for pool in pools:
-            for row in made:
-                pool.pace.add(member, int(origin[row]), pace[row])
-            for row in settled:  # A view would keep the whole table alive.
-                pool.regression.add(member, int(due[row]), lessons[row].copy())
+        for row in np.flatnonzero(np.isfinite(pace) & (origin > after)):
+            pool.mean_pace.add(member, int(origin[row]), pace[row])
+        for row in np.flatnonzero(np.isfinite(record["outcome"][:, column]) & (due > after)):
+            said = np.array([record["mean"][row, column], record["anchor"][row, column]])
+            scale = np.sqrt(record["expected"][row, column])
+            own_error, anchor_error = (record["outcome"][row, column] - said) / scale
+            if np.isfinite(before[row]):
+                pool.by_pace.add(member, int(due[row]), np.array([before[row], own_error]))
+            if len(predictors := record["terms"][row, column, OWN_TERMS:]):
+                lesson = np.append(predictors, anchor_error)
+                pool.by_predictors.add(member, int(due[row]), lesson)
 
-    def _for_pool(self, column: int) -> tuple[Floats, Floats]:
-        """For each origin: its anchor as a pace; and the month before's, with the predictors."""
-        record = self.record
-        pace = record["anchor"][:, column] * 12 / self.horizons[column] / PACE_UNIT
+    def _paces(self, column: int) -> tuple[Floats, Floats]:
+        """For each origin: the forecast as a pace, and that of the month before."""
+        pace = self.record["mean"][:, column] * 12 / self.horizons[column] / PACE_UNIT
         before = np.full(len(pace), np.nan)
-        before[1:] = np.where(np.diff(record["origin"]) == 1, pace[:-1], np.nan)
-        return pace, np.column_stack([before, record["terms"][:, column, OWN_TERMS:]])
+        before[1:] = np.where(np.diff(self.record["origin"]) == 1, pace[:-1], np.nan)
+        return pace, before
 
     def pooled(self, column: int, everyone: MarketPool, alone: MarketPool) -> Floats:
         """What the other markets add to each part of the last forecast."""
-        record = self.record
-        month, regressors = int(record["origin"][-1]), self._for_pool(column)[1][-1]
-        added = everyone.added(month, regressors) - alone.added(month, regressors)
+        record, predictors = self.record, self.record["terms"][-1, column, OWN_TERMS:]
+        known = int(record["origin"][-1]), self._paces(column)[1][-1], predictors
+        added = everyone.added(*known) - alone.added(*known)
         parts = _parts(_MOMENTUM, np.sqrt(record["expected"][-1, column]) * added)
         record["pooled"][-1, column] = parts.sum()
         return parts

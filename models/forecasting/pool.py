@@ -102,23 +102,29 @@ class PooledHedge(Pool[Hedge]):
 
 
 class MarketPool:
-    """What markets share at one horizon: a regression of their anchors' errors on the predictors,
-    and on how far each one's *pace*, its anchor of the month before, was from the mean pace.
+    """What markets share at one horizon. A market's *pace* is its own forecast, as a yearly rate.
+
+    `by_pace` regresses the errors of those forecasts on how far the pace of the month before was
+    from the markets' mean. `by_predictors` regresses the anchors' errors on the predictors.
 
     A market's own terms are left out. The prior has seen more of those than a daemon will, and
     the markets of one daemon go through the same boom, whose lesson misleads them all in the bust.
     """
 
     def __init__(self, horizon: int, predictors: int) -> None:
-        self.regression = PooledRegression(horizon, 1 + predictors, relative=1)
-        self.pace = PooledMean(horizon)
+        self.mean_pace = PooledMean(horizon)
+        self.by_pace = PooledRegression(horizon, 1, relative=1)
+        self.by_predictors = PooledRegression(horizon, predictors)
 
     def remove(self, member: str) -> None:
-        self.regression.remove(member)
-        self.pace.remove(member)
+        for pool in (self.mean_pace, self.by_pace, self.by_predictors):
+            pool.remove(member)
 
-    def added(self, month: int, regressors: Floats) -> Floats:
-        """What each adds to a forecast from that month. The pace is first, and NaN if unknown."""
-        gap = np.nan_to_num(regressors[:1] - self.pace.before(month))
-        found = self.regression.coefficients(month, np.full(len(regressors), MARKET_PRIOR))
-        return found * np.append(gap, regressors[1:])
+    def added(self, month: int, pace: float, predictors: Floats) -> Floats:
+        """What the pace of the month before, NaN if unknown, and then each predictor add."""
+        gap = np.nan_to_num([pace - self.mean_pace.before(month)])
+        found = [
+            regression.coefficients(month, np.full(len(x), MARKET_PRIOR)) * x
+            for regression, x in ((self.by_pace, gap), (self.by_predictors, predictors))
+        ]
+        return np.concatenate(found)

@@ -137,7 +137,8 @@ class MarketForecaster:
 
     def _teach(self, after: float) -> None:
         for column, pools in enumerate(self.pools):
-            self.model.teach(column, pools, self.market, after)
+            for pool in pools:
+                self.model.teach(column, pool, self.market, after)
 
     def _spread(self, of_banks: Floats) -> Floats:
         """From a row for each bank, one for each horizon."""

@@ -48,10 +48,10 @@ def test_one_wild_outcome_moves_the_others_little():
 def test_a_markets_pace_counts_against_the_mean_of_the_month_before():
     pool, (pace, _, outcome) = MarketPool(HORIZON, 0), np.moveaxis(LESSONS, 2, 0)
     for period, member in np.ndindex(6, 4):
-        pool.regression.add(str(member), period, LESSONS[period, member, ::2])
-        pool.pace.add(str(member), period, pace[period, member])
+        pool.by_pace.add(str(member), period, LESSONS[period, member, ::2])
+        pool.mean_pace.add(str(member), period, pace[period, member])
     gaps = (pace - pace.mean(axis=1, keepdims=True))[:5].ravel()
     noise = HORIZON * (1 - COMMON_SHARE)
     slope = gaps @ outcome[:5].ravel() / (gaps @ gaps + noise / MARKET_PRIOR)
-    assert pool.added(5, np.array([2.0])) == pytest.approx([slope * (2 - pace[4].mean())])
-    assert pool.added(5, np.array([np.nan])) == [0]
+    assert pool.added(5, 2.0, np.empty(0)) == pytest.approx([slope * (2 - pace[4].mean())])
+    assert pool.added(5, np.nan, np.empty(0)) == [0]

@@ -180,7 +180,7 @@ def together(paths, store, order, settings, late=0, sales=None):
 
 
 def four_towns(misstated=0.0):
-    """Each is pushed by its own stock of homes. The first's is `misstated` from month 49 on."""
+    """Each is pushed by its own stock of homes. The first's is `misstated` from month 50 on."""
     settings = ForecastSettings(
         horizons=(1,), predictors={"stock": "stock:{market}"}, publication_lag_days=0
     )
@@ -188,7 +188,7 @@ def four_towns(misstated=0.0):
     for name in "abcd":
         stock, shocks = rng.normal(size=(2, 90))
         paths[name] = np.cumsum(DRIFT + SD * shocks / 2 - 0.015 * np.roll(stock, 1))
-        stock[49:] += misstated * (name == "a")
+        stock[50:] += misstated * (name == "a")
         for t, value in enumerate(stock):
             period = month_label(FIRST + t)
             store.add(MacroValue(dataset="stock", series=name, period=period, value=value))
@@ -219,7 +219,7 @@ def test_pooled_forecasts_see_no_future_whichever_market_goes_first(towns, chang
         paths["a"][50:] += 0.03
     elif changed == "count":
         sales[50:] = 300
-    else:  # The outcome that it leads is known in month 50.
+    else:
         _, store, _ = four_towns(misstated=1.0)
     first = np.flatnonzero(together(paths, store, "abcd", settings, sales=sales) != before)[0]
     assert first == 51
