@@ -31,7 +31,7 @@ from tractwise.stream.storage.queries import read_status
 # Enough for the first fit, so that every kill meets a daemon that publishes.
 FIRST_SALES = 400
 # The longest wait between the sign that a phase has begun and the kill.
-DELAYS = {"ingest": 0.15, "publishing": 0.02, "swap": 0.04}
+DELAYS = {"ingest": 0.15, "publishing": 0.02, "swap": 0.04, "restating": 0.02}
 
 
 def audit(store: Store, received: list[dict[str, Any]], sales: Sequence[Sale]) -> None:
@@ -94,6 +94,11 @@ def _bring_about(
         feed.send(sales)
         # It is logged before it is committed.
         _watch(daemon, lambda: daemon.log.read_text().count("is in service") > swaps)
+        return
+    if phase == "restating":  # Without this, every refit would be cut off and no month closed.
+        store.ask("town", "refit")
+        feed.send(sales)
+        _watch(daemon, lambda: read_status(store).markets[0].model != before.markets[0].model)
         return
     feed.send(sales)
     if phase == "publishing":

@@ -43,9 +43,7 @@ class SaleVersion(NamedTuple):
     sent: int | None = None  # see `sent_stamp`
     # These two are about all the messages of the sale, and only count in its last version.
     course: int = SALE_FIRST
-    first_sent: int | None = (
-        None  # of the earliest, 0 if it had no stamp; unset, the same as `sent`
-    )
+    first_sent: int | None = None  # the earliest one's `sent`, or 0; unset, this one's
 
 
 SaleVersions = tuple[SaleVersion, ...]  # of one sale; later ones take precedence

@@ -8,11 +8,11 @@ from tractwise.stream.settings.daemon import Settings
 
 
 def test_sigkills_lose_and_repeat_nothing_with_kafka(on_kafka, tmp_path):
-    kills.run(Settings.model_validate(on_kafka | {"state": tmp_path / "state"}), kills=3, seed=1)
+    kills.run(Settings.model_validate(on_kafka | {"state": tmp_path / "state"}), kills=4, seed=1)
 
 
 def test_sigkills_lose_and_repeat_nothing_with_the_inbox(tmp_path):
-    kills.run(Settings(state=tmp_path / "state"), kills=3, seed=2)
+    kills.run(Settings(state=tmp_path / "state"), kills=4, seed=2)
 
 
 def test_the_audit_notices_each_broken_promise(tmp_path):
