@@ -12,8 +12,9 @@ from ..arrays import Floats, Ints
 from .market import LOCATION, PRICE, Factors
 
 PRICE_FACTORS, LOCATION_FACTORS = 3, 32
-# With fewer tracts to a factor, factors would stand in for single tracts.
-TRACTS_PER_FACTOR = 8
+# With fewer tracts to a factor, factors would stand in for single tracts. The fine patterns after
+# the broad ones need twice as many, or a few sales would swing them.
+TRACTS_PER_FACTOR, BROAD_FACTORS = 8, 12
 # Kernel widths, in standard deviations of price level and in the city's root mean square radius.
 # The fitted roughness then moves weight between broad and fine eigenvectors.
 PRICE_WIDTH, LOCATION_WIDTH = 2.0, 0.6
@@ -27,7 +28,8 @@ def _leading_patterns(
 ) -> tuple[Floats, Floats]:
     """Kernel eigenvectors with a sales-weighted mean of zero; zero where a point is unknown."""
     known = np.isfinite(points).all(axis=1)
-    count = min(most, int(known.sum()) // TRACTS_PER_FACTOR)
+    room = int(known.sum()) // TRACTS_PER_FACTOR
+    count = min(most, room, max(BROAD_FACTORS, room // 2))
     if count == 0 or not np.ptp(points[known], axis=0).any():
         return np.empty((len(points), 0)), np.empty(0)
     weight, place = share[known] / share[known].sum(), points[known]
