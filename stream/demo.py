@@ -108,19 +108,21 @@ class Demo:
                 "".join(lines), encoding="utf-8"
             )
             sent += len(lines)
-            while not self._has_published(sent):
+            while not self._has_published(sent, month_label(month)):
                 if not self._thread.is_alive() and not self.stopping.is_set():
                     raise TractwiseError("the daemon has stopped")
                 if self.stopping.wait(0.1):
                     return
             yield self._scene(month_label(month))
 
-    def _has_published(self, sales: int) -> bool:
+    def _has_published(self, sales: int, period: str) -> bool:
+        """Under a backlog, sales are stored some time before their month opens and they count."""
         store = self.daemon.store
         for market in map(MarketStatus.model_validate_json, store.statuses()):
             if market.model is None and (failed := market.last_refit):
                 raise TractwiseError(f"the first fit failed: {failed.detail}")
-            if market.sales == sales and market.index:
+            has_counted = market.sales == sales and not market.account.waiting
+            if has_counted and market.open_period == period and market.index:
                 return store.outbox_depth() == 0
         return False
 
