@@ -1,4 +1,4 @@
-"""Publishers' downloads. The values are invented."""
+"""Publishers' layouts, whose series are told apart and dated. The values are invented."""
 
 import calendar
 import csv
@@ -8,31 +8,9 @@ import zipfile
 
 import openpyxl
 import pytest
-import typer
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from typer.testing import CliRunner
-
-from tractwise.cli.check import check
-from tractwise.stream.files.formats.rows import UnreadableFile
-from tractwise.stream.macro.reader import read_macro
-from tractwise.stream.messages.batches import Reject
-from tractwise.stream.settings.files import ReadOptions
-
-(APP := typer.Typer()).command()(check)
-CODE = "IUMABCD"
-seeded = settings(
-    derandomize=True,
-    deadline=None,
-    database=None,
-    max_examples=15,
-    suppress_health_check=list(HealthCheck),
-)
-
-
-def text(rows, **dialect):
-    csv.writer(out := io.StringIO(), **dialect).writerows(rows)
-    return out.getvalue()
+from macro_files import CODE, seeded, text
 
 
 def xlsx(rows):
@@ -118,38 +96,6 @@ LAYOUTS = {
     ),
 }
 SERIES = [(dt.date(2011, 11, 1), 1.5), (dt.date(2011, 12, 1), -2.25), (dt.date(2012, 1, 1), 2010)]
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(content):
-        path = tmp_path / f"{CODE}.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
-@pytest.fixture
-def read(save):
-    def read(content, **options):
-        return [
-            item.code
-            if isinstance(item, Reject)
-            else (item.event.series, item.event.period, item.event.value)
-            for item in read_macro(save(content), ReadOptions(**options))
-        ]
-
-    return read
-
-
-@pytest.fixture
-def run(save):
-    def run(content, *flags):
-        arguments = ["--series", str(save(content)), *flags]
-        return CliRunner().invoke(APP, arguments, catch_exceptions=False)
-
-    return run
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -324,92 +270,3 @@ def test_half_years_are_read_however_they_are_spelt(read, header, spell):
         ("a", "2020H1", 1),
         ("a", "2020H2", 2),
     ]
-
-
-def test_dates_that_may_be_those_of_releases_are_not_passed_over_in_silence(run):
-    content = "date,a,known\n2020-01,1,2020-02-07\n2020-02,2,2023-01-10\n"
-    assert "'known' has dates" in run(content).stderr
-    named = run(content, "--series-column", "released_at=known", "--print")
-    assert (named.stderr, named.stdout.splitlines()[-1]) == ("", "a,2020-02,2,2023-01-10")
-
-
-def test_flags_name_the_columns_of_any_other_file(read, caplog):
-    content = "Gebiet;Art;Bis;Jahr;Wert\n1;7;31.12.2021;2019;2\n2;7;31.12.2021;2019;3\n"
-    with pytest.raises(UnreadableFile, match="rows 2 and 3, like most.*--series-column key="):
-        read(content.replace("2;7", "2;8"))
-    columns = {"period": "Jahr", "value": "Wert", "key": "Gebiet+Art", "released_at": "Stand"}
-    assert read(content, series_columns=columns) == [("1.7", "2019", 2), ("2.7", "2019", 3)]
-    assert "no column 'Stand'" in caplog.text
-
-
-def test_rows_that_contradict_each_other_are_both_rejected(read):
-    items = read("date,a\n2020-01,1\n2020-02,2\n2020-02-01,2.5\n2020-03,3\n2020-03,3\n")
-    assert items == [("a", "2020-01", 1), "duplicate", "duplicate", *[("a", "2020-03", 3)] * 2]
-
-
-@pytest.mark.parametrize("last", ["published", "row id"])
-def test_neither_a_date_nor_a_rows_id_is_taken_for_the_key(read, last):
-    cells = [f"2021-01-{n:02d}" if last == "published" else n for n in range(1, 7)]
-    rows = [[f"2020-0{n // 2 + 1}", n, cell] for n, cell in enumerate(cells)]
-    with pytest.raises(UnreadableFile, match="released_at=NAME"):
-        read(text([["date", "a", last], *rows]))
-
-
-def test_names_that_differ_only_in_case_get_a_warning(read, caplog):
-    read("series,period,value\ncpi,2020-01,1\nCPI,2020-02,2\n")
-    assert "'cpi', 'CPI' are read as different series" in caplog.text
-
-
-def test_two_columns_of_one_name_refuse_the_file(read):
-    with pytest.raises(UnreadableFile, match="several columns are called 'a'"):
-        read("date,a,a\n2020-01,1,2\n")
-
-
-def test_one_release_date_for_every_value_gets_a_warning_with_the_way_out(run):
-    content = "realtime_start,realtime_end,date,value\n" + "".join(
-        f"2024-05-06,2024-05-06,2020-0{month}-01,1\n" for month in (1, 2)
-    )
-    assert "one release date, 2024-05-06" in run(content).stderr
-    undated = run(content, "--series-column", "released_at=", "--print")
-    assert (undated.stderr, undated.stdout.splitlines()[1]) == ("", f"{CODE},2020-01,1,")
-
-
-def test_the_options_for_sales_do_not_misdate_a_series(read):
-    content = "sasdate,a\n12/1/1959,1\n1/1/1960,2\n2/1/1960,3\n"
-    assert read(content, date_order="dmy", keep={"Validity": ["Q"]}) == read(content)
-    assert read(content)[0] == ("a", "1959-12", 1)
-
-
-def test_keep_and_a_date_format_serve_as_for_sales(read):
-    content = "geo,period,value\nDE,1871.01,1\nFR,1871.01,2\nDE,1871.10,3\n"
-    items = read(content, keep={"geo": ["DE"]}, date_format="%Y.%m")
-    assert items == [("DE", "1871Q1", 1), "excluded", ("DE", "1871Q4", 3)]
-
-
-def test_the_report_gives_each_series_its_frequency_span_and_releases(run):
-    report = run(
-        "series,period,value,released_at\nu,2020Q1,1,2020-05-02\nu,2020Q1,2,2020-06-02\n"
-        "u,2020Q2,2,2020-08-02\nw,2020-01-02,1,\nw,2020-01-09,1,\nw,soon,1,\n"
-    ).stdout
-    lines = [" ".join(line.split()) for line in report.splitlines()]
-    assert "u quarterly 2020Q1 to 2020Q2 2 3 3, from 2020-05-02 to 2020-08-02" in lines
-    assert "w weekly 2020-01-02 to 2020-01-09 2 2 none: a lag is assumed" in lines
-    assert lines[-3:-1] == ["2 series, 5 values, 1 rejected", "invalid_field: 1"]
-
-
-NAMES = ["date", "Year", "Month", "value", "series", "CDID", "TIME_PERIOD", "OBS_VALUE", "vintage"]
-NAMES += ["U_20200107", "RegionName", "2020-01", "2020Q1", "a", "id", ""]
-CELLS = ["2020-01", "2020", "1/2/20", "2020-W60", "0001-01-01", "1", "1,5", "1.234", "1e999", "x"]
-CELLS += ["", "A", "Transform:", "43831", "é\x1b"]
-
-
-@settings(seeded, max_examples=200)
-@given(
-    st.lists(st.sampled_from(NAMES), min_size=1, max_size=5),
-    st.lists(st.lists(st.sampled_from(CELLS), max_size=6), max_size=5),
-)
-def test_any_table_is_read_or_refused_by_name(read, header, rows):
-    try:
-        read(text([header, *rows]))
-    except UnreadableFile as error:
-        assert str(error).startswith(f"{CODE}.csv")
