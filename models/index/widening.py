@@ -23,9 +23,7 @@ MOST_UNDERSTATED = 1.5
 
 class Widening(NamedTuple):
     signals: Floats  # the factor for the standard deviation of each of the market's signals
-    unseen: (
-        float  # the share to add to the variance of an area's own movement, at an own share of 0
-    )
+    unseen: float  # the share added to an area's own variance, where its own share is 0
 
 
 def _smoothed(market: Market, evidence: Evidence) -> Smoothed:
