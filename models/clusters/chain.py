@@ -24,6 +24,7 @@ from .hyperparameters import (
     shift_persistence,
     slide_persistence,
     stretch_persistence,
+    trade_persistence,
     trade_shocks,
 )
 from .likelihood import cluster_log_likelihoods, sample_factors
@@ -103,7 +104,7 @@ class Chain:
     def _update_collapsed(self, cells: Cells) -> None:
         """Shared scales and the partition, with states, levels and factors integrated out."""
         likelihood = _collapsed(cells)
-        proposals = (scale_loadings, trade_shocks, shift_persistence, slide_persistence)
+        proposals = (scale_loadings, trade_shocks, trade_persistence, slide_persistence)
         totals = self._metropolis("collapsed", proposals, likelihood, likelihood(self.draw))
         if self.largest == 1:
             return

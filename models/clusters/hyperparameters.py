@@ -20,6 +20,9 @@ Proposal = Callable[[Draw, float, Priors], tuple[Draw, float]]
 
 # Steps are of order 1, and a is known to about this much.
 SLIDE_UNIT = 0.01
+# A state's variance is its shocks' over 1 − a². However near a is to 1, T months only let it reach
+# T / 2 times theirs on average; this is 2 / T for a history of usual length.
+LEAST_FADING = 2 / 80
 
 
 def _log_ratio(value: float, step: float, scale: float) -> float:
@@ -80,6 +83,20 @@ def shift_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, fl
     log_ratio = _shift_log_ratio(draw, step, priors)
     shifted = draw._replace(persistence_mean=draw.persistence_mean + step)
     return _with_angles(shifted, np.arctanh(draw.persistence) + step, log_ratio)
+
+
+def trade_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:
+    """Shift the persistence, and scale every shock so that a typical tract strays as far.
+
+    Sales pin that down far better than whether it comes of small shocks that last or large ones
+    that fade.
+    """
+    shifted, shift_ratio = shift_persistence(draw, step, priors)
+    before, after = (1 - math.tanh(d.persistence_mean) ** 2 + LEAST_FADING for d in (draw, shifted))
+    scale = 0.5 * math.log(after / before)
+    shifted, own_ratio = scale_own(shifted, scale, priors)
+    shifted, loading_ratio = scale_loadings(shifted, scale, priors)
+    return shifted, shift_ratio + own_ratio + loading_ratio
 
 
 def slide_persistence(draw: Draw, step: float, priors: Priors) -> tuple[Draw, float]:

@@ -50,11 +50,11 @@ class SamplerSettings:
     kept: int = 8  # draws returned, over all chains
     largest_cluster: int = 40
     cluster: bool = True  # False keeps every tract alone
-    threads: int = 2
+    threads: int | None = None  # None uses two where the market is large enough
 
     def __post_init__(self) -> None:
         for name in ("chains", "kept", "largest_cluster", "threads"):
-            if getattr(self, name) < 1:
+            if getattr(self, name) is not None and getattr(self, name) < 1:
                 raise ValueError(f"{name} is {getattr(self, name)}; it must be at least 1")
         if self.burn_in < 0 or self.lengths[-1] < 4:
             raise ValueError(

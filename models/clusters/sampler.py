@@ -22,6 +22,8 @@ from .starts import cold_start, warm_start
 ENOUGH_DRAWS, AGREEING_RHAT = 8, 1.25
 # Chains that set out from an earlier fit's answer need this share of the burn-in.
 WARM_BURN_IN = 1 / 3
+# With fewer tracts times months, a sweep is mostly Python, and threads only wait for each other.
+CELLS_FOR_THREADS = 20_000
 
 
 class _Run:
@@ -87,8 +89,9 @@ def sample_clusters(
     burn_in = settings.burn_in
     if start and settings.sweeps is None:
         burn_in = round(WARM_BURN_IN * burn_in)
+    threads = settings.threads or (2 if sales.tracts * sales.months >= CELLS_FOR_THREADS else 1)
     # The matrices are too small for threads in BLAS to pay, and they would change the rounding.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(settings.threads) as pool:
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         list(pool.map(_Run.burn_in, runs, repeat(burn_in)))
         for length in settings.lengths:
             list(pool.map(_Run.extend, runs, repeat(length)))

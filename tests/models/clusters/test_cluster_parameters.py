@@ -95,6 +95,7 @@ def log_prior(vector, priors):
         hyperparameters.scale_loadings,
         hyperparameters.trade_shocks,
         hyperparameters.shift_persistence,
+        hyperparameters.trade_persistence,
         hyperparameters.slide_persistence,
         hyperparameters.stretch_persistence,
     ],

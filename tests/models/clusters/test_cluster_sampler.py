@@ -73,7 +73,7 @@ def test_tracts_that_do_not_move_get_shocks_near_zero():
 
 
 def test_the_seed_alone_decides_the_result(city, posterior):
-    np.testing.assert_equal(fit(city.sales, threads=1), posterior)
+    np.testing.assert_equal(fit(city.sales, threads=2), posterior)
     assert not np.array_equal(fit(city.sales, seed=1).states, posterior.states)
 
 
