@@ -1,5 +1,6 @@
 """The `tractwise` command. Commands import what they need when they run, so --help is quick."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -7,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ..state.errors import TractwiseError
+from ..stream.daemon.workers import OBJECTS_PER_COLLECTION
 from .backtest import backtest
 from .check import check
 from .demo import demo
@@ -58,6 +60,7 @@ def overview(
 
 
 def main() -> None:
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     try:
         app(prog_name="tractwise")
     except BrokenPipeError:  # The reader has had enough, as `head` does.

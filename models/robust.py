@@ -16,6 +16,7 @@ FADES_BEYOND = 5.0
 LEAST_NOISE = 0.005
 # Likelihoods use Student's t with these degrees of freedom, so that typos do not decide them.
 FREEDOM = 4.0
+STUDENT_SCALE = 0.75  # its squared scale, over the variance of the Gaussian that it stands for
 
 
 class Cleaned(NamedTuple):
@@ -40,9 +41,15 @@ def robust_scale(residuals: Floats) -> float:
 
 def student_log_density(error: Floats, variance: Floats) -> Floats:
     """Of the t that has about the same quartiles as the Gaussian with this variance."""
-    scale = 0.75 * variance
+    scale = STUDENT_SCALE * variance
     constant = gammaln((FREEDOM + 1) / 2) - gammaln(FREEDOM / 2) - 0.5 * np.log(FREEDOM * np.pi)
     return constant - 0.5 * np.log(scale) - (FREEDOM + 1) / 2 * np.log1p(error**2 / scale / FREEDOM)
+
+
+def student_slopes(error: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The derivatives of `student_log_density` in the prediction, and in the variance."""
+    pull = (FREEDOM + 1) * error / (FREEDOM * STUDENT_SCALE * variance + error**2)
+    return pull, (pull * error - 1) / (2 * variance)
 
 
 def clean(residual: Floats, noise: Floats, doubt: Floats | float = 0.0) -> Cleaned:

@@ -1,6 +1,7 @@
 """Sales as columns, the form in which every model takes them."""
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -39,12 +40,12 @@ def join_sales(parts: Sequence[Sales]) -> Sales:
 
 def positions_in(names: Sequence[str], wanted: Texts) -> Ints:
     """Where each wanted name stands in `names`; −1 where it does not."""
-    lookup = {name: position for position, name in enumerate(names)}
-    return np.array([lookup.get(name, -1) for name in wanted.tolist()], dtype=np.int64)
+    lookup = dict(zip(names, range(len(names)), strict=True))
+    return np.fromiter(map(lookup.get, wanted.tolist(), repeat(-1)), np.int64, len(wanted))
 
 
 def home_numbers(homes: Texts) -> Ints:
-    return np.where(homes == "", -1, np.unique(homes, return_inverse=True)[1])
+    return positions_in(sorted(set(homes.tolist()) - {""}), homes)
 
 
 def centre_of(position: Floats) -> Floats:

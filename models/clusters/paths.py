@@ -101,17 +101,14 @@ def reassign(
             total[new, d] += scores[i, d] / variance[i]
 
 
-def _draw_variances(
-    scores: Floats, variance: Floats, choices: Floats, spread: Floats, labels: Ints, rng: Generator
+def _draw_distances(
+    scores: Floats, variance: Floats, spread: Floats, labels: Ints, rng: Generator
 ) -> Floats:
-    """Draw the centres, then the scatter. A row of `choices` is the tracts' variances under one."""
-    precision = np.bincount(labels, 1 / variance)[:, None]
-    total = np.column_stack([np.bincount(labels, score / variance) for score in scores.T])
-    unknown = spread / (1 + spread * precision)
-    centres = unknown * total + np.sqrt(unknown) * rng.standard_normal(total.shape)
-    squares = np.sum((scores - centres[labels]) ** 2, axis=1)
-    fit = -0.5 * np.sum(len(spread) * np.log(choices) + squares / choices, axis=1)
-    return choices[np.argmax(fit + rng.gumbel(size=len(fit)))]
+    """Draw the centres. Returns each tract's squared distance from its own."""
+    weights = (np.arange(labels.max() + 1)[:, None] == labels) / variance
+    unknown = spread / (1 + spread * weights.sum(axis=1, keepdims=True))
+    centres = unknown * (weights @ scores) + np.sqrt(unknown) * rng.standard_normal(unknown.shape)
+    return np.sum((scores - centres[labels]) ** 2, axis=1)
 
 
 def _nearest_of_some(scores: Floats, rng: Generator) -> Ints:
@@ -125,12 +122,15 @@ def cluster_paths(paths: Floats, doubt: Floats, seed: int) -> PathClusters:
     (tracts, components), spread = scores.shape, np.mean(scores**2, axis=0)
     error = DOUBT_SHARE * np.maximum(doubt, LEAST_DOUBT) / components
     slack = error + STRENGTH_SD**2 * np.sum(scores**2, axis=1)
-    choices = SCATTER_GRID[:, None] * spread.mean() + slack
+    choices = SCATTER_GRID[:, None] * spread.mean() + slack  # the tracts' variances under each
+    precisions, log_volumes = 1 / choices, components * np.log(choices).sum(axis=1)
     opening, samples = Concentration(tracts, tracts, Priors()).opening, []
     for _ in range(CHAINS):
         labels, variance = _nearest_of_some(scores, rng), choices[0]
         for sweep in range(BURN_IN + SWEEPS):
-            variance = _draw_variances(scores, variance, choices, spread, labels, rng)
+            squares = _draw_distances(scores, variance, spread, labels, rng)
+            fit = -0.5 * (log_volumes + precisions @ squares)
+            variance = choices[np.argmax(fit + rng.gumbel(size=len(fit)))]
             reassign(scores, variance, spread, opening, labels, rng.random(tracts))
             if sweep >= BURN_IN:
                 samples.append(labels.copy())

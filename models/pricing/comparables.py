@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from ..arrays import Flags, Floats, Ints, Texts
 from ..compiled import lean_kernel
-from ..robust import student_log_density
+from ..robust import student_log_density, student_slopes
 from ..sales import positions_in
 
 # Each home is matched with this many, from among this many of its tract's latest sales.
@@ -123,6 +123,34 @@ def match(sold: Described, residual: Floats, weight: Floats, homes: Described) -
     )
 
 
+def _constrained(free: Floats) -> Comparables:
+    scales = np.array(Comparables()[:4]) * np.exp(2 * free[:4])
+    return Comparables._make([*scales.tolist(), float(expit(free[4]))])
+
+
+def posterior_cost(
+    free: Floats, matches: Matches, error: Floats, noise: Floats, doubt: Floats
+) -> tuple[float, Floats]:
+    """Less the log posterior, and its gradient. `free` ends with the log of a factor for `noise`."""
+    trial, noise = _constrained(free), np.exp(free[5]) * noise
+    shares = trial.shares(matches)
+    effect, total = np.einsum("hm,hm->h", shares, matches.residual), shares.sum(axis=1)
+    remaining = (1 - trial.explained * total) * noise
+    left = error - effect, remaining + doubt
+    of_effect, of_variance = student_slopes(*left)
+    of_total = -trial.explained * noise * of_variance
+    # The slope in each log weight is its share times what it adds to these two means.
+    usual = of_effect * effect + of_total * total
+    of_weights = shares * (of_effect[:, None] * matches.residual + (of_total - usual)[:, None])
+    slopes = [
+        *(2 * np.vdot(of_weights, matches[gap]) / trial[gap] for gap in range(3)),
+        -2 * usual @ (1 - total),
+        (1 - trial.explained) * of_total @ total,
+        of_variance @ remaining,
+    ]
+    return float(free @ free / 2 - student_log_density(*left).sum()), free - np.array(slopes)
+
+
 def fit_comparables(
     matches: Matches, error: Floats, noise: Floats, doubt: Floats
 ) -> Comparables | None:
@@ -130,21 +158,16 @@ def fit_comparables(
 
     None if the sales are no likelier with comparables than without.
     """
-    centre = np.log(Comparables()[:4])
-
-    def constrained(free: Floats) -> Comparables:
-        return Comparables._make([*np.exp(centre + 2 * free[:4]).tolist(), float(expit(free[4]))])
-
-    def cost(free: Floats, used: bool = True) -> float:
-        effect, remains = constrained(free).predict(matches) if used else (0.0, 1.0)
-        variance = np.exp(free[5]) * remains * noise + doubt
-        return float(free @ free / 2 - student_log_density(error - effect, variance).sum())
-
-    start, bounds = np.zeros(6), [(-4, 4)] * 6
     with_them, without = (
         scipy.optimize.minimize(
-            cost, start, (used,), "L-BFGS-B", bounds=bounds, options={"eps": 1e-5, "gtol": 0.05}
+            posterior_cost,
+            np.zeros(6),
+            (used, error, noise, doubt),
+            "L-BFGS-B",
+            jac=True,
+            bounds=[(-4, 4)] * 6,
+            options={"gtol": 0.05},
         )
-        for used in (True, False)
+        for used in (matches, Matches._make(column[:, :0] for column in matches))
     )
-    return constrained(with_them.x) if with_them.fun < without.fun else None
+    return _constrained(with_them.x) if with_them.fun < without.fun else None

@@ -73,11 +73,15 @@ def moran_eigenvectors(ties: sparse.csr_array, weight: Floats) -> Eigenvectors:
     """The E of (3), from the broadest pattern to the finest."""
     degree = ties.T @ weight
     root = np.sqrt(np.maximum(degree, 1e-12))
-    centred = ((ties.T * weight) @ ties).toarray() - np.outer(degree, degree) / weight.sum()
-    matrix = (centred / np.outer(root, root)).astype("f4" if len(root) > MANY_KNOTS else "f8")
-    values, vectors = (each.astype(np.float64) for each in scipy.linalg.eigh(matrix, driver="evd"))
+    scaled, kind = ties @ sparse.diags_array(1 / root), "f4" if len(root) > MANY_KNOTS else "f8"
+    matrix = ((scaled.T * weight) @ scaled).astype(kind).toarray("F")
+    constant = (degree / root / np.sqrt(weight.sum())).astype(kind)
+    matrix -= np.outer(constant, constant).T
+    values, vectors = scipy.linalg.eigh(matrix, overwrite_a=True, driver="evd")
     kept = np.flatnonzero(values > LEAST_EIGENVALUE)[::-1]
-    return Eigenvectors(values[kept], vectors[:, kept] / root[:, None] / np.sqrt(values[kept]))
+    values, at_knots = values[kept].astype(np.float64), vectors.T[kept] / root
+    at_knots /= np.sqrt(values)[:, None]
+    return Eigenvectors(values, at_knots.T)
 
 
 def morans_i(points: Floats, values: Floats) -> Floats:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tractwise.models.pricing.comparables import Comparables, Described, fit_comparables, match
+from tractwise.models.pricing.comparables import Comparables, Described, fit_comparables, match, posterior_cost
 
 
 def street(count, seed):
@@ -47,3 +47,14 @@ def test_comparables_help_where_like_homes_share_a_residual_and_fade_where_not(
     fitted = fit_comparables(matches, residual, np.full(2000, residual.var()), np.zeros(2000))
     effect = fitted.predict(matches)[0] if fitted else 0.0
     assert np.std(residual - effect) < most_error * np.std(residual)
+
+
+def test_the_gradient_of_the_posterior_is_its_slope():
+    sold, _, rng = street(300, 2)
+    residual, free = rng.normal(0, 0.1, 300), rng.normal(0.5, 0.3, 6)
+    given = match(sold, residual, rng.random(300), sold), residual, *rng.random((2, 300)) / 100
+    slopes = [
+        (posterior_cost(free + step, *given)[0] - posterior_cost(free - step, *given)[0]) / 2e-6
+        for step in 1e-6 * np.eye(6)
+    ]
+    np.testing.assert_allclose(posterior_cost(free, *given)[1], slopes, rtol=1e-5)
