@@ -26,7 +26,7 @@ class Cleaned(NamedTuple):
 
 
 def _fade(size: Floats) -> Floats:
-    return 1 / (1 + (size / FADES_BEYOND) ** 8)
+    return 1 / (1 + np.square(np.square(np.square(size / FADES_BEYOND))))
 
 
 def robust_weights(standardised: Floats) -> Floats:

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from ..arrays import Floats
 from .assignments import Restaurant, move_collapsed, reassign_given_factors
-from .concentration import Concentration
+from .concentration import concentration_of
 from .emissions import Sums, monthly_cells, sample_emissions
 from .given_factors import rescale_clusters, sample_persistence, weigh_loadings
 from .hyperparameters import (
@@ -31,10 +31,10 @@ from .likelihood import cluster_log_likelihoods, sample_factors
 from .population import Population, sample_population
 from .priors import Priors
 from .records import Draw
-from .tract_filter import Cells, Dynamics, filter_own, sample_states
+from .tract_filter import Cells, Dynamics, Filtered, filter_own, sample_states
 
 # A log likelihood in independent terms, by cluster or by tract.
-Likelihood = Callable[[Draw], Floats]
+Likelihood = Callable[[Draw, Filtered], Floats]
 
 # The partition mixes slowest, so a sweep redraws it and the factors this many times.
 ROUNDS = 3
@@ -52,27 +52,26 @@ def dynamics_of(draw: Draw) -> Dynamics:
     return Dynamics(draw.persistence, draw.loading, draw.own_variance)
 
 
-def _collapsed(cells: Cells) -> Likelihood:
-    return lambda draw: cluster_log_likelihoods(
-        filter_own(cells, dynamics_of(draw)), draw.loading, draw.labels
-    )
+def _collapsed(draw: Draw, filtered: Filtered) -> Floats:
+    return cluster_log_likelihoods(filtered, draw.loading, draw.labels)
 
 
-def _given(cells: Cells, paths: Floats) -> Likelihood:
-    return lambda draw: weigh_loadings(filter_own(cells, dynamics_of(draw)), paths).log_likelihoods(
-        draw.loading
-    )
+def _given(paths: Floats) -> Likelihood:
+    return lambda draw, filtered: weigh_loadings(filtered, paths).log_likelihoods(draw.loading)
 
 
 class Chain:
     """A chain's state. `draw` is replaced, never changed, so callers may keep it."""
+
+    _cells: Cells  # of this sweep
+    _filtered: Filtered  # their pass under `draw`
 
     def __init__(
         self, sums: Sums, draw: Draw, largest: int, priors: Priors, rng: Generator
     ) -> None:
         self.sums, self.draw, self.priors, self.rng = sums, draw, priors, rng
         self.largest = min(largest, len(draw.labels))
-        self._concentration = Concentration(len(draw.labels), self.largest, priors)
+        self._concentration = concentration_of(len(draw.labels), self.largest, priors)
         self.states = np.zeros(sums.monthly[:, 0].shape)  # (p, T)
         self.levels = np.zeros(len(draw.labels))
         self._steps: dict[tuple[str, Proposal], float] = defaultdict(lambda: 0.5)
@@ -81,12 +80,13 @@ class Chain:
     def sweep(self, tuning: float = 0.0) -> None:
         """Update everything once. `tuning` is the rate at which step sizes adapt, for burn-in."""
         self._tuning = tuning
-        cells = monthly_cells(self.sums, self.draw.slopes, self.draw.noise)
-        self._update_collapsed(cells)
+        cells = self._cells = monthly_cells(self.sums, self.draw.slopes, self.draw.noise)
+        self._filtered = filter_own(cells, dynamics_of(self.draw))
+        self._update_collapsed()
         for _ in range(ROUNDS - 1 if self.largest > 1 else 0):
-            self._update_clusters(cells)
-        paths = self._update_clusters(cells)
-        self._update_persistence(cells, paths)
+            self._update_clusters()
+        paths = self._update_clusters()
+        self._update_persistence(paths)
         drives = self.draw.loading[:, None] * paths
         self.states = sample_states(cells, dynamics_of(self.draw), drives, self.rng)
         draw, self.levels = sample_emissions(
@@ -101,25 +101,24 @@ class Chain:
             alpha=self._concentration.sample(len(used), self.rng),
         )
 
-    def _update_collapsed(self, cells: Cells) -> None:
+    def _update_collapsed(self) -> None:
         """Shared scales and the partition, with states, levels and factors integrated out."""
-        likelihood = _collapsed(cells)
         proposals = (scale_loadings, trade_shocks, trade_persistence, slide_persistence)
-        totals = self._metropolis("collapsed", proposals, likelihood, likelihood(self.draw))
+        totals = self._metropolis("collapsed", proposals, _collapsed)
         if self.largest == 1:
             return
         labels, loading, prior = self.draw.labels.copy(), self.draw.loading, self._prior()
-        filtered = filter_own(cells, dynamics_of(self.draw))
+        filtered = self._filtered
         for _ in range(math.ceil(len(labels) / TRACTS_PER_COLLAPSED_MOVE)):
             for split_merge in (False, True):
                 move_collapsed(filtered, loading, labels, totals, prior, split_merge, self.rng)
         self.draw = self.draw._replace(labels=labels)
 
-    def _update_clusters(self, cells: Cells) -> Floats:
+    def _update_clusters(self) -> Floats:
         """Draw the factors, partition, loadings and sigma_0. Returns each tract's factor path."""
         draw = self.draw._replace(labels=self.draw.labels.copy(), loading=self.draw.loading.copy())
         labels, dynamics, rng = draw.labels, dynamics_of(draw), self.rng
-        filtered = filter_own(cells, dynamics)
+        cells, filtered = self._cells, self._filtered
         factors = sample_factors(filtered, draw.loading, labels, rng)
         if self.largest > 1:
             reassign_given_factors(cells, dynamics, filtered, labels, factors, self._prior(), rng)
@@ -133,36 +132,44 @@ class Chain:
         )
         self.draw = draw._replace(loading=loading, loading_mean=mean, loading_spread=spread)
         terms = evidence.log_likelihoods(loading)
-        self._metropolis("given factors", (scale_own,), _given(cells, paths), terms)
+        self._metropolis("given factors", (scale_own,), _given(paths), terms)
         return paths
 
-    def _update_persistence(self, cells: Cells, paths: Floats) -> None:
+    def _update_persistence(self, paths: Floats) -> None:
         """Every a and their prior given the factors, with states and levels integrated out."""
         prior = self.draw.persistence_mean, self.draw.persistence_spread
-        persistence = sample_persistence(cells, dynamics_of(self.draw), paths, prior, self.rng)
+        current = self._cells, dynamics_of(self.draw), self._filtered
+        persistence = sample_persistence(*current, paths, prior, self.rng)
         self.draw = sample_persistence_prior(
             self.draw._replace(persistence=persistence), self.priors, self.rng
         )
-        likelihood = _given(cells, paths)
-        proposals = (shift_persistence, stretch_persistence)
-        self._metropolis("given factors", proposals, likelihood, likelihood(self.draw))
+        self._filtered = filter_own(self._cells, dynamics_of(self.draw))
+        self._metropolis("given factors", (shift_persistence, stretch_persistence), _given(paths))
 
     def _prior(self) -> Restaurant:
         draw, opening = self.draw, self._concentration.opening
         return Restaurant(opening, self.largest, draw.loading_mean, draw.loading_spread)
 
     def _metropolis(
-        self, stage: str, proposals: tuple[Proposal, ...], likelihood: Likelihood, terms: Floats
+        self,
+        stage: str,
+        proposals: tuple[Proposal, ...],
+        likelihood: Likelihood,
+        terms: Floats | None = None,
     ) -> Floats:
         """Try each proposal in turn. Takes and returns the current draw's log likelihood terms."""
+        terms = likelihood(self.draw, self._filtered) if terms is None else terms
         for propose in proposals:
             step = self._steps[stage, propose]
             # Heavy tails cross the plateaus near a = 1 and near zero variance in a few strides.
             draw, log_ratio = propose(self.draw, step * self.rng.laplace(), self.priors)
-            proposed = likelihood(draw)
+            filtered = self._filtered
+            if propose is not scale_loadings:  # which the tracts' own filters do not see
+                filtered = filter_own(self._cells, dynamics_of(draw))
+            proposed = likelihood(draw, filtered)
             acceptance = math.exp(min(log_ratio + float(proposed.sum() - terms.sum()), 0.0))
             if self.rng.random() < acceptance:
-                self.draw, terms = draw, proposed
+                self.draw, self._filtered, terms = draw, filtered, proposed
             step *= math.exp(self._tuning * (acceptance - TARGET_ACCEPTANCE))
             self._steps[stage, propose] = min(step, 2.0)
         return terms

@@ -5,6 +5,7 @@ spoils Escobar and West's update (B.6). So alpha is integrated out of the partit
 grid, and drawn given K only to be reported.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -51,3 +52,7 @@ class Concentration:
         log_density = self._log_base + clusters * LOG_GRID
         cumulative = np.cumsum(np.exp(log_density - log_density.max()))
         return math.exp(LOG_GRID[np.searchsorted(cumulative, rng.random() * cumulative[-1])])
+
+
+# Every chain needs one, and the tracts seldom change from one fit to the next.
+concentration_of = functools.lru_cache(4)(Concentration)

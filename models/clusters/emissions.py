@@ -50,20 +50,33 @@ def monthly_cells(sums: Sums, slopes: Floats, noise: Floats) -> Cells:
     return Cells(np.asfortranarray(mean), np.asfortranarray(precision), sums.level_variance)
 
 
-def slope_evidence(
-    gram: Floats, cross: Floats, slopes: Floats, noise: Floats, level_doubt: Floats, covariate: int
-) -> tuple[Floats, Floats]:
-    """(information, score) of one slope in each tract, given the others, level integrated out.
+class SlopeEvidence(NamedTuple):
+    """Each tract's log likelihood as a quadratic in its slopes, with its level integrated out."""
 
-    `cross` holds each column's weighted product with value - x, and `level_doubt` the level's
-    posterior variance over R.
+    information: Floats  # (H, p) the diagonal
+    overlap: Floats  # (H, p, H) the rest
+    score: Floats  # (H, p) where all slopes are zero
+
+    def of(self, covariate: int, slopes: Floats) -> tuple[Floats, Floats]:
+        """(information, score) of one slope, given the others."""
+        others = np.einsum("ih,ih->i", self.overlap[covariate], slopes)
+        return self.information[covariate], self.score[covariate] - others
+
+
+def slope_evidence(
+    gram: Floats, cross: Floats, noise: Floats, level_doubt: Floats
+) -> SlopeEvidence:
+    """`cross` has each column's weighted product with value - x.
+
+    `level_doubt` is the level's posterior variance over R.
     """
-    row = covariate + 1
-    absorbed = level_doubt * gram[:, 0, row]
-    products = gram[:, row, 1:-1] - absorbed[:, None] * gram[:, 0, 1:-1]
-    own = products[:, covariate]
-    others = np.einsum("ih,ih->i", products, slopes) - own * slopes[:, covariate]
-    return own / noise, (cross[:, row] - absorbed * cross[:, 0] - others) / noise
+    with_level = gram[:, 0, 1:-1]
+    absorbed, diagonal = level_doubt * with_level.T, np.arange(with_level.shape[1])
+    products = gram[:, 1:-1, 1:-1].transpose(1, 0, 2) - absorbed[:, :, None] * with_level
+    products /= noise[:, None]
+    information = np.ascontiguousarray(products[diagonal, :, diagonal])
+    products[diagonal, :, diagonal] = 0
+    return SlopeEvidence(information, products, (cross[:, 1:-1].T - absorbed * cross[:, 0]) / noise)
 
 
 def sample_emissions(
@@ -74,12 +87,14 @@ def sample_emissions(
     cross = sums.gram[:, -1] - with_states
     level_doubt = sums.level_variance / (draw.noise + sums.level_variance * sums.gram[:, 0, 0])
     slopes, means, spreads = draw.slopes.copy(), draw.slope_mean.copy(), draw.slope_spread.copy()
-    for h, unit in enumerate(sums.units):
-        evidence = slope_evidence(sums.gram, cross, slopes, draw.noise, level_doubt, h)
+    evidence = slope_evidence(sums.gram, cross, draw.noise, level_doubt)
+    for h, unit in enumerate(sums.units.tolist()):
         population = Population(
             means[h], spreads[h], priors.slope_mean / unit, priors.slope_spread / unit
         )
-        slopes[:, h], means[h], spreads[h] = sample_population(*evidence, population, rng)
+        slopes[:, h], means[h], spreads[h] = sample_population(
+            *evidence.of(h, slopes), population, rng
+        )
     levels = level_doubt * (cross[:, 0] - (sums.gram[:, 0, 1:-1] * slopes).sum(axis=1))
     levels += np.sqrt(level_doubt * draw.noise) * rng.standard_normal(len(levels))
 

@@ -29,7 +29,12 @@ def weigh_loadings(filtered: Filtered, paths: Floats) -> Evidence:
 
 
 def sample_persistence(
-    cells: Cells, dynamics: Dynamics, paths: Floats, prior: tuple[float, float], rng: Generator
+    cells: Cells,
+    dynamics: Dynamics,
+    filtered: Filtered,
+    paths: Floats,
+    prior: tuple[float, float],
+    rng: Generator,
 ) -> Floats:
     """Update every a_i (6.4) by a Metropolis step that leaves the prior of artanh(a) invariant.
 
@@ -41,8 +46,8 @@ def sample_persistence(
     angle += stride * spread * rng.standard_normal(len(paths))
     proposal = np.where(np.abs(angle) < PERSISTENCE_BOUND, np.tanh(angle), dynamics.persistence)
     before, after = (
-        weigh_loadings(filter_own(cells, candidate), paths).log_likelihoods(dynamics.loading)
-        for candidate in (dynamics, dynamics._replace(persistence=proposal))
+        weigh_loadings(each, paths).log_likelihoods(dynamics.loading)
+        for each in (filtered, filter_own(cells, dynamics._replace(persistence=proposal)))
     )
     return np.where(np.log(rng.random(len(paths))) < after - before, proposal, dynamics.persistence)
 

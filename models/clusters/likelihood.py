@@ -6,7 +6,7 @@ factorisation of a semiseparable matrix: O(n^2 T) for n tracts, in place of O(n^
 """
 
 import math
-from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
@@ -76,13 +76,11 @@ def members_of(labels: Ints, label: int) -> Ints:
     return (labels == label).nonzero()[0]
 
 
-def _clusters(labels: Ints) -> Iterator[tuple[int, Ints]]:
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
-    first = 0
-    for label, size in enumerate(sizes.tolist()):
-        if size:
-            yield label, order[first : first + size]
-            first += size
+def _clusters(labels: Ints) -> list[tuple[int, Ints]]:
+    order, sizes = labels.argsort(kind="stable"), np.bincount(labels)
+    used = sizes.nonzero()[0]
+    edges = pairwise([0, *sizes[used].cumsum().tolist()])
+    return [(k, order[first:last]) for k, (first, last) in zip(used.tolist(), edges, strict=True)]
 
 
 def cluster_log_likelihood(filtered: Filtered, loading: Floats, members: Ints) -> float:
@@ -107,7 +105,9 @@ def sample_factor(filtered: Filtered, loading: Floats, members: Ints, rng: Gener
 
 def sample_factors(filtered: Filtered, loading: Floats, labels: Ints, rng: Generator) -> Floats:
     """Every cluster's factor path, (p, T). Rows of unused labels are zero."""
-    factors = np.zeros((len(filtered.monthly), len(labels))).T
-    for label, members in _clusters(labels):
-        factors[label] = sample_factor(filtered, loading, members, rng)
+    months, clusters = len(filtered.monthly), _clusters(labels)
+    paths, factors = rng.standard_normal((len(clusters), months)), np.zeros((months, len(labels))).T
+    for (_, members), path in zip(clusters, paths, strict=True):
+        _integrate(*filtered, loading, members, path)
+    factors[[label for label, _ in clusters]] = paths
     return factors

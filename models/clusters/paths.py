@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from ..arrays import Floats, Ints
 from ..compiled import kernel
-from .concentration import Concentration
+from .concentration import concentration_of
 from .partitions import belonging, co_clustering, least_binder_loss, without_fragments
 from .priors import Priors
 
@@ -77,11 +77,14 @@ def reassign(
         while seen < clusters or not has_empty:
             odds[last] = -math.inf
             if size[last] > 0 or not has_empty:
-                odds[last] = math.log(size[last] if size[last] > 0 else opening[clusters])
+                seats = size[last] if size[last] > 0 else opening[clusters]
+                volume, squares = 1.0, 0.0
                 for d in range(components):
                     unknown = spread[d] / (1 + spread[d] * precision[last])
                     off, width = scores[i, d] - unknown * total[last, d], unknown + variance[i]
-                    odds[last] -= 0.5 * (math.log(width) + off * off / width)
+                    volume *= width
+                    squares += off * off / width
+                odds[last] = 0.5 * (math.log(seats * seats / volume) - squares)
                 best = max(best, odds[last])
                 seen += size[last] > 0
                 has_empty |= size[last] == 0
@@ -124,7 +127,7 @@ def cluster_paths(paths: Floats, doubt: Floats, seed: int) -> PathClusters:
     slack = error + STRENGTH_SD**2 * np.sum(scores**2, axis=1)
     choices = SCATTER_GRID[:, None] * spread.mean() + slack  # the tracts' variances under each
     precisions, log_volumes = 1 / choices, components * np.log(choices).sum(axis=1)
-    opening, samples = Concentration(tracts, tracts, Priors()).opening, []
+    opening, samples = concentration_of(tracts, tracts, Priors()).opening, []
     for _ in range(CHAINS):
         labels, variance = _nearest_of_some(scores, rng), choices[0]
         for sweep in range(BURN_IN + SWEEPS):

@@ -71,15 +71,12 @@ def _label_traits(feature: int, labels: Texts, weights: Floats) -> list[tuple[fl
 
 def _amount_traits(feature: int, numbers: Floats, weights: Floats) -> list[tuple[float, Trait]]:
     known = np.isfinite(numbers)
-    amounts, found = numbers[known], []
-    _, place, ties = np.unique(amounts, return_inverse=True, return_counts=True)
-    rank = (ties.cumsum() - ties / 2)[place] / max(len(amounts), 1) - 0.5
-    for weight in weights[:, known]:
-        trait = Trait(feature, "", 0.0, 0.0)
+    amounts, place, ties = np.unique(numbers[known], return_inverse=True, return_counts=True)
+    rank, found = (ties.cumsum() - ties / 2) / max(len(place), 1) - 0.5, []
+    for of_sales in weights[:, known]:
+        trait, weight = Trait(feature, "", 0.0, 0.0), np.bincount(place, of_sales).astype(float)
         if weight.any():
-            trait = Trait(
-                feature, "", _median(amounts, weight), _median(amounts, np.ones_like(rank))
-            )
+            trait = Trait(feature, "", _median(amounts, weight), _median(amounts, 1.0 * ties))
         found.append((abs(float(weight @ rank)) * (trait.own != trait.market), trait))
     return found
 

@@ -131,7 +131,7 @@ def _constrained(free: Floats) -> Comparables:
 def posterior_cost(
     free: Floats, matches: Matches, error: Floats, noise: Floats, doubt: Floats
 ) -> tuple[float, Floats]:
-    """Less the log posterior, and its gradient. `free` ends with the log of a factor for `noise`."""
+    """Less the log posterior, and its gradient. `free` ends with a log factor for `noise`."""
     trial, noise = _constrained(free), np.exp(free[5]) * noise
     shares = trial.shares(matches)
     effect, total = np.einsum("hm,hm->h", shares, matches.residual), shares.sum(axis=1)

@@ -22,6 +22,8 @@ SITES_PER_KNOT = 4
 SALES_PER_BROAD_PATTERN = 20
 # Moran's I is only reported, so the last this many sales will do for it.
 MORAN_SALES = 50_000
+# That leaves an error in a home's effect of about a hundredth of a sale's noise.
+ITERATIONS_PER_CANDIDATE, LEAST_ITERATIONS = 20, 4000
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class FilterSettings:
     fine: bool = True  # the other eigenvectors vary the intercept too, under their prior
     prior_scale: float | None = None  # c of (7), for eigenvectors of length 1; None estimates V
     search: Literal["admh", "stepwise"] = "admh"
-    iterations: int = 20_000
+    iterations: int | None = None  # None goes by the number of candidates
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def _select(
     if settings.search == "stepwise":
         found = stepwise(gram, products.sales)
     else:
-        found = sample_models(gram, prior.candidates[1:], products.sales, settings.iterations, rng)
+        steps = settings.iterations or max(ITERATIONS_PER_CANDIDATE * len(gram), LEAST_ITERATIONS)
+        found = sample_models(gram, prior.candidates[1:], products.sales, steps, rng)
     intercept = products.means[-1] - products.means[1:-1] @ found.coefficients
     return Selection(np.append(1.0, found.inclusion), np.append(intercept, found.coefficients))
 

@@ -32,7 +32,7 @@ def test_slope_evidence_is_generalised_least_squares_with_a_random_level(sales):
     slopes, noise = np.arange(8.0).reshape(4, 2), np.array([1.0, 2.0, 3.0, 4.0])
     gram = summarise(sales, 0.7).gram
     doubt = 0.7 / (noise + 0.7 * gram[:, 0, 0])
-    information, score = slope_evidence(gram, gram[:, -1].copy(), slopes, noise, doubt, 1)
+    information, score = slope_evidence(gram, gram[:, -1], noise, doubt).of(1, slopes)
     for tract in range(4):
         chosen = sales.tract == tract
         other, column = sales.covariates[chosen].T

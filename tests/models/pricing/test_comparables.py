@@ -1,7 +1,13 @@
 import numpy as np
 import pytest
 
-from tractwise.models.pricing.comparables import Comparables, Described, fit_comparables, match, posterior_cost
+from tractwise.models.pricing.comparables import (
+    Comparables,
+    Described,
+    fit_comparables,
+    match,
+    posterior_cost,
+)
 
 
 def street(count, seed):
