@@ -49,7 +49,7 @@ class BaselineMethod:
     def vintage(self, as_of: int, sold_next: list[SaleRecord], is_last: bool) -> Vintage:
         engine, months = self.engine, self.engine.closed_sales()
         if months is None:
-            return Vintage(engine.market, as_of, [], [], sold_next, ())
+            return Vintage(engine.market, as_of, {}, [], sold_next, ())
         self.months, sales = months, engine.snapshot(months, 0, 0.0).sales
         unsold = as_columns(sold_next, engine.ledger.features)
         tracts, area = np.unique(sales.homes.tract, return_inverse=True)
@@ -66,7 +66,8 @@ class BaselineMethod:
         areas = {("market", engine.market): counts.sum(axis=0).tolist()}
         areas |= {("tract", name): own for name, own in zip(tracts, counts.tolist(), strict=True)}
         values = self._values(index)
-        updates = [each._asdict() for each in self._changed(as_of, months, areas, values)]
+        changed = zip(*self._changed(as_of, months, areas, values), strict=True)
+        updates = dict(zip(BaselineValue._fields, changed, strict=False))
         forecasts = [self._no_change(as_of, *each, values[-1]) for each in areas if values[-1][1]]
         valuations = self._with_intervals(estimate, unsold.log_price)
         return Vintage(engine.market, as_of, updates, forecasts, sold_next, valuations)

@@ -3,7 +3,6 @@
 import logging
 
 from ..engine.engine import Engine
-from ..engine.index_table import as_rows
 from ..engine.model_versions import Candidate
 from ..engine.refit_triggers import ScheduledRefits
 from ..engine.sale_versions import SaleRecord
@@ -31,9 +30,9 @@ class OwnModel:
         candidate = None if is_last and engine.version else self._refit()
         valuations = self._valuer.value(sold_next)[:3] if engine.version and sold_next else ()
         updates, horizons, _ = engine.publish()
-        rows, segments = as_rows(updates.columns()), as_rows(updates.segment_columns())
-        vintage = Vintage(engine.market, as_of, rows, [], sold_next, valuations, candidate)
-        return vintage._replace(segments=segments, outlook=horizons)
+        vintage = Vintage(engine.market, as_of, updates.columns(), [], sold_next, valuations)
+        segments = updates.segment_columns()
+        return vintage._replace(refit=candidate, segments=segments, outlook=horizons)
 
     def _refit(self) -> Candidate | None:
         candidate = self._refits.refit_if_due()

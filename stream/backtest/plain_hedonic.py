@@ -12,7 +12,7 @@ import pandas as pd
 from ...models.arrays import Floats, Ints
 from ...models.pricing.hedonics import fit_hedonics
 from ...models.robust import robust_scale, robust_weights
-from ...models.sales import join_sales, positions_in
+from ...models.sales import Sales, join_sales, positions_in
 from ..engine.engine import Engine
 from ..engine.sale_versions import as_columns
 
@@ -35,26 +35,40 @@ def _constants(left: Floats, tract: Ints, month: Ints) -> tuple[Floats, float]:
     return by_tract, float(by_month[latest].mean())
 
 
+class _Fitted:
+    """The features' effects, as fitted in one month."""
+
+    def __init__(self, month: int, window: list[Sales], categorical: list[bool]) -> None:
+        known = join_sales(window)
+        latest = known.take(np.arange(len(known.month))[-FITTED_SALES:])
+        self.month = month
+        self._hedonics = fit_hedonics(latest, pd.factorize(latest.homes.tract)[0], categorical)[0]
+        self._priced: dict[int, tuple[Sales, Floats]] = {}
+
+    def left(self, month: int, sales: Sales) -> Floats:
+        """A month's log prices less the effects. The next window has most of the same months."""
+        if month not in self._priced or self._priced[month][0] is not sales:
+            self._priced[month] = sales, sales.log_price - self._hedonics.effects(sales).sum(axis=1)
+        return self._priced[month][1]
+
+
 def hedonic_errors(engine: Engine, valued: pd.DataFrame) -> Floats:
     """Estimate over price, less one, for each `sale_id` and `month` of `valued`."""
     ledger, errors, fitted = engine.ledger, [np.empty(0)], None
     categorical = [name in engine.settings.categorical for name in ledger.features]
     for month in sorted(valued["month"].unique().tolist()):
         months = range(month - WINDOW_MONTHS, month)
-        known = join_sales([ledger.month(each, month - 1).sales for each in months])
-        keys = valued.loc[valued["month"] == month, "sale_id"]
+        window = [ledger.month(each, month - 1).sales for each in months]
+        place = np.concatenate([sales.month for sales in window]) - months.start
+        keys = valued.loc[valued["month"] == month, "sale_id"].tolist()
         sold = as_columns([s for key in keys if (s := ledger.sale_as_of(key))], ledger.features)
-        if not len(known.month) or not len(sold.month):
+        if not len(place) or not len(sold.month):
             continue
-        if fitted is None or month >= fitted[0] + REFIT_MONTHS:
-            latest = known.take(np.arange(len(known.month))[-FITTED_SALES:])
-            fitted = (
-                month,
-                fit_hedonics(latest, pd.factorize(latest.homes.tract)[0], categorical)[0],
-            )
-        effects, (tract, names) = fitted[1].effects, pd.factorize(known.homes.tract)
-        left = known.log_price - effects(known).sum(axis=1)
-        by_tract, level = _constants(left, tract, known.month - months.start)
-        place = by_tract[positions_in(list(names), sold.homes.tract)]
-        errors.append(np.expm1(level + place + effects(sold).sum(axis=1) - sold.log_price))
+        if fitted is None or month >= fitted.month + REFIT_MONTHS:
+            fitted = _Fitted(month, window, categorical)
+        tract, names = pd.factorize(np.concatenate([sales.homes.tract for sales in window]))
+        left = np.concatenate(list(map(fitted.left, months, window)))
+        by_tract, level = _constants(left, tract, place)
+        own = by_tract[positions_in(list(names), sold.homes.tract)]
+        errors.append(np.expm1(level + own - fitted.left(month, sold)))
     return np.concatenate(errors)

@@ -1,6 +1,6 @@
 """What a method of the backtest yields at the end of each month."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from ...models.arrays import Floats
@@ -9,16 +9,18 @@ from ..engine.model_versions import Candidate
 from ..engine.sale_versions import SaleRecord
 from ..messages.forecasts import Forecast
 
+Columns = Mapping[str, Sequence[Any]]
+
 
 class Vintage(NamedTuple):
     market: str
     as_of: int
-    updates: Iterable[Mapping[str, Any]]  # those fields of index updates that the method has
+    updates: Columns  # those fields of index updates that the method has
     forecasts: list[Forecast]
     sold_next: list[SaleRecord]  # in the month after
     valuations: Sequence[Floats]  # their estimates, lower and upper ends, once there is a model
     refit: Candidate | None = None
-    segments: Iterable[Mapping[str, Any]] = ()  # their updates; their forecasts are in `outlook`
+    segments: Columns = {}  # their updates; their forecasts are in `outlook`
     outlook: Sequence[AreaForecasts] = ()  # more forecasts, as the engine gives them
 
 

@@ -3,7 +3,6 @@
 import datetime as dt
 import time
 from collections.abc import Callable
-from itertools import chain
 
 from ...state.changes import Changes, Outgoing
 from ...state.records import pack
@@ -14,7 +13,7 @@ from ..messages.updates import PublicationEnd, message_key
 from ..settings.daemon import Settings
 from ..storage import journal
 from ..storage.held_forecasts import HeldForecasts
-from ..storage.outbox import note_forecasts, note_updates
+from ..storage.outbox import note_outlook, note_updates
 
 # A market waits this many times as long as its last publication took, so a backlog keeps moving.
 # But one that was slow, as the first after a restart can be, adds at most this many seconds.
@@ -68,7 +67,7 @@ class Publisher:
             changes.outbox[-1] = changes.outbox[-1]._replace(
                 read_at=self._waiting_since.timestamp()
             )
-        note_forecasts(changes, chain(*forecasts), self.partition)
+        note_outlook(changes, forecasts, self.partition)
         self._held.keep(changes, engine.published, forecasts)
         if forecasts and engine.version:
             changes.forecasters[engine.market] = pack(engine.forecaster.state())

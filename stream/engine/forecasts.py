@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
-from ...models.arrays import Floats
+from ...models.arrays import Flags, Floats
 from ...models.forecasting.growth import Trend
 from ...models.forecasting.intervals import QUANTILES, probability_below, quantiles
 from ..macro.market import HorizonForecast, MarketForecaster
@@ -15,12 +17,13 @@ from ..messages.months import month_label
 from ..messages.segments import SegmentForecast
 from ..settings.forecast import ForecastSettings
 from .filtering import Area, Estimate
-from .index_table import as_index
+from .index_table import as_index, as_rows
 from .published import PublishedIndex
 
 # The live forecast error is a mean over this many months.
 SCORED_MONTHS = 12
 NUMBERS = (*QUANTILES, "probability_of_fall")
+_DEFAULTS = {name: about.default for name, about in Forecast.model_fields.items()}
 
 
 @dataclass(frozen=True)
@@ -44,29 +47,39 @@ class AreaForecasts:
     contributions: dict[str, float]  # to the market's log growth
 
     def __iter__(self) -> Iterator[Forecast]:
-        forecast = self.forecast
-        common = {
+        for kind, columns in zip((Forecast, SegmentForecast), self.columns(), strict=True):
+            yield from map(kind.model_validate, as_rows(columns))
+
+    def columns(self) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+        """The fields of `Forecast` in its order, and those of `SegmentForecast`."""
+        said = self.forecast
+        reasons = [*said.inclusion.values(), *self.contributions.values(), said.forgetting or 0.0]
+        if not (np.isfinite(self.numbers).all() and np.isfinite(reasons).all()):
+            raise FloatingPointError("a forecast is not finite")
+        of_segment = np.array([len(area) > 2 for area in self.areas])
+        whole = self._columns(~of_segment)
+        market = whole["level"].index("market")
+        whole["inclusion"][market], whole["forgetting"][market] = said.inclusion, said.forgetting
+        whole["contributions"][market] = self.contributions
+        return whole, self._columns(of_segment) if of_segment.any() else {}
+
+    def _columns(self, rows: Flags) -> dict[str, list[Any]]:
+        said, areas = self.forecast, list(compress(self.areas, rows))
+        common = _DEFAULTS | {
             "as_of": month_label(self.as_of),
             "market": self.market,
-            "period": month_label(self.as_of + forecast.horizon),
-            "horizon": forecast.horizon,
-            "method": forecast.method,
-            "note": forecast.note,
-            "inclusion": {},
-            "contributions": {},
+            "period": month_label(self.as_of + said.horizon),
+            "horizon": said.horizon,
+            "method": said.method,
+            "note": said.note,
             "revision": self.revision,
         }
-        why = {
-            "inclusion": forecast.inclusion,
-            "forgetting": forecast.forgetting,
-            "contributions": self.contributions,
-        }
-        for (level, area, *segment), numbers in zip(self.areas, self.numbers.tolist(), strict=True):
-            own = dict(zip(NUMBERS, numbers, strict=True), level=level, area=area)
-            if segment:
-                yield SegmentForecast.model_validate(common | own | {"segment": segment[0]})
-            else:
-                yield Forecast.model_validate(common | own | (why if level == "market" else {}))
+        columns = {name: [value] * len(areas) for name, value in common.items()}
+        columns.update(
+            zip(("level", "area", "segment"), map(list, zip(*areas, strict=True)), strict=False)
+        )
+        columns.update(zip(NUMBERS, self.numbers[rows].T.tolist(), strict=True))
+        return columns
 
 
 class AreaForecaster:
