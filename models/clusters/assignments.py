@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from ..arrays import Floats, Ints
 from ..compiled import kernel, lean_inner
-from .likelihood import cluster_log_likelihood, members_of, sample_factor
+from .likelihood import cluster_log_likelihood, cluster_sizes, members_of, sample_factor
 from .tract_filter import (
     CARRY,
     INNOVATION,
@@ -31,11 +31,6 @@ class Restaurant(NamedTuple):
     largest: int
     loading_mean: float
     loading_spread: float
-
-
-def cluster_sizes(labels: Ints) -> Ints:
-    """The number of tracts under each label from 0 to p - 1."""
-    return np.bincount(labels, minlength=len(labels))
 
 
 def free_label(sizes: Ints) -> int:
@@ -73,7 +68,7 @@ def propose_split_or_merge(
     if source == target:
         target = free_label(sizes)
         share, log_ratio = rng.random(), math.log(opening[clusters])
-    for member in members_of(labels, source):
+    for member in members_of(labels, source).tolist():
         if member == tract or (member != other and rng.random() < share):
             labels[member] = target
     return target, log_ratio

@@ -62,12 +62,18 @@ def by_month(values: Floats) -> Floats:
 
 @lean_kernel
 def _filter(
-    mean: Floats, weight: Floats, persistence: Floats, shocks: Floats, out: Floats, sums: Floats
+    mean: Floats, weight: Floats, persistence: Floats, prior: float, out: Floats, sums: Floats
 ) -> None:
-    """Each loop over the tracts touches few arrays, so that it compiles to vector instructions."""
+    """`sums` comes with the shocks' variances as its last row, and ends with `overall` first.
+
+    Each loop over the tracts touches few arrays, so that it compiles to vector instructions.
+    """
     tracts = len(persistence)
-    predicted, unit, variance = sums[0], sums[1], sums[2]
+    predicted, unit, variance, shocks = sums[0], sums[1], sums[2], sums[7]
     squares, cross, unit_squares, determinant = sums[3], sums[4], sums[5], sums[6]
+    for i in range(tracts):
+        unit[i] = determinant[i] = 1.0
+        variance[i] = shocks[i]
     for t in range(len(mean)):
         for i in range(tracts):
             inflation = 1.0 + variance[i] * weight[t, i]
@@ -96,21 +102,22 @@ def _filter(
             if determinant[i] > 1e100:
                 squares[i] += math.log(determinant[i])
                 determinant[i] = 1.0
+    for i in range(tracts):
+        inflation = 1.0 + prior * unit_squares[i]
+        sums[LEVEL_VARIANCE, i] = prior / inflation
+        level = sums[LEVEL_MEAN, i] = prior / inflation * cross[i]
+        fit = math.log(determinant[i] * inflation) + squares[i] - level * cross[i]
+        sums[LOG_LIKELIHOOD, i] = -0.5 * fit
 
 
 def filter_tracts(cells: Cells, persistence: Floats, shock_variance: Floats | float) -> Filtered:
     """Filter tracts whose states start from zero and take shocks of the given variance."""
     tracts, months = cells.mean.shape
-    monthly, sums = np.empty((months, 5, tracts)), np.zeros((7, tracts))
-    _, unit, variance, squares, cross, unit_squares, determinant = sums
-    unit[:], variance[:], determinant[:] = 1.0, shock_variance, 1.0
+    monthly, sums = np.empty((months, 5, tracts)), np.zeros((8, tracts))
+    sums[7] = shock_variance
     mean, weight = by_month(cells.mean), by_month(cells.precision)
-    _filter(mean, weight, persistence, variance.copy(), monthly, sums)
-    inflation = 1.0 + cells.level_variance * unit_squares
-    level_variance = cells.level_variance / inflation
-    level = level_variance * cross
-    log_likelihood = -0.5 * (np.log(determinant * inflation) + squares - level * cross)
-    return Filtered(monthly, np.array([level, level_variance, log_likelihood]))
+    _filter(mean, weight, persistence, float(cells.level_variance), monthly, sums)
+    return Filtered(monthly, sums[:3])
 
 
 def filter_own(cells: Cells, dynamics: Dynamics) -> Filtered:

@@ -131,8 +131,7 @@ def _fit_independent(
     homes, segment = pricing.describe(sales, tract), pricing.segment_of(sales, tract)
     if options.spatial_filter:
         pricing = with_location(pricing, homes, residual + level[tract], weight, shares[0], seed)
-    # The tracts have no noise yet, so a sale's is only what is unknown about its home.
-    parts = pricing.parts(sales, tract)
+    parts, _ = pricing.first_parts(sales, tract)
     value, unknown = parts.taken_from(sales.log_price), parts.noise
     noise = fit_noise(tract, value - month_effect[row] - level[tract], unknown, parameters)
     pricing = replace(pricing, noise=noise)
@@ -159,7 +158,7 @@ def _fit_independent(
             pricing, homes, value - fitted, shares[1], seed, before and before.submarkets
         )
     has_history = options.home_history and bool(np.any(sales.homes.home != ""))
-    parts, mix_doubt = pricing.parts(sales, tract, for_index=not has_history), None
+    parts, mix_doubt = pricing.completed(parts, homes, for_index=not has_history), None
     if options.drifting_prices:
         left = parts.taken_from(sales.log_price) - fitted
         precision = robust_weights(left / np.sqrt(adjusted.noise)) / adjusted.noise

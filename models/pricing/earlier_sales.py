@@ -1,5 +1,6 @@
 """A home's earlier sale in the index: what it says about the home is taken out of the next."""
 
+import functools
 import hashlib
 from dataclasses import dataclass, replace
 
@@ -12,12 +13,16 @@ from ..sales import Sales, home_numbers
 
 # A sale's key is a digest of its home, with its month in these low bits.
 MONTH_BITS = 15
+KEPT_DIGESTS = 2**16
+
+
+@functools.lru_cache(KEPT_DIGESTS)
+def _digest(home: str) -> bytes:
+    return hashlib.blake2b(home.encode(), digest_size=8).digest()
 
 
 def _keys(sales: Sales) -> Ints:
-    digests = b"".join(
-        hashlib.blake2b(home.encode(), digest_size=8).digest() for home in sales.homes.home.tolist()
-    )
+    digests = b"".join(map(_digest, sales.homes.home.tolist()))
     return np.frombuffer(digests, "<i8") >> MONTH_BITS << MONTH_BITS | sales.month
 
 

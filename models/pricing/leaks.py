@@ -81,7 +81,7 @@ def _gives(log_price: Floats, guess: Floats) -> bool:
     if known.sum() < LEAST_SALES:
         return False
     miss = _spread(log_price[known] - guess[known])
-    return miss < min(CLOSE, _spread(log_price[known]) / 10)
+    return miss < CLOSE and miss < _spread(log_price[known]) / 10
 
 
 def _spread(values: Floats) -> float:

@@ -33,8 +33,8 @@ class HomeParts(NamedTuple):
 
 def of_tract(values: Floats, tract: Ints, new: float = 0.0) -> Floats:
     """`tract` may point past the fitted tracts; such a one gets `new`."""
-    padding = [(0, 1)] + [(0, 0)] * (values.ndim - 1)
-    return np.pad(values, padding, constant_values=new)[np.minimum(tract, len(values))]
+    padded = np.concatenate([values, np.full((1, *values.shape[1:]), new)])
+    return padded[np.minimum(tract, len(values))]
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,27 @@ class Pricing:
 
     def parts(self, sales: Sales, tract: Ints, for_index: bool = False) -> HomeParts:
         """`for_index` spares the work of `own_noise`, which then equals `noise`."""
-        homes, design = sales.homes, self.hedonics.design(sales)
-        effects = self.hedonics.effects(sales, design)
-        points = to_kilometres(homes.position, self.centre)
+        return self.completed(*self.first_parts(sales, tract), for_index)
+
+    def first_parts(self, sales: Sales, tract: Ints) -> tuple[HomeParts, Described]:
+        """Without the submarkets, and with only the noise of what is unknown about each home."""
+        design = self.hedonics.design(sales)
+        *_, points, effects = homes = self.describe(sales, tract, design)
         features = np.sum(effects * (1 + of_tract(self.slopes, tract)), axis=1)
         features += self.drift_effect(sales, tract, design)
-        noise = of_tract(self.noise, tract, new=float(self.noise.mean()))
         location, submarket = np.zeros((2, len(tract)))
-        unknown, own_noise = self.hedonics.doubt(homes), noise
+        unknown = self.hedonics.doubt(sales.homes)
+        if self.location and len(tract):
+            location = self.location.share * self.location.effect(points, effects, tract)
+            unknown = unknown + self.location.variance * np.isnan(points).any(axis=1)
+        return HomeParts(features, location, submarket, unknown, unknown), homes
+
+    def completed(self, first: HomeParts, homes: Described, for_index: bool = False) -> HomeParts:
+        """From `first_parts` to `parts`."""
+        tract, (features, location, submarket, unknown, _) = homes.tract, first
+        own_noise = noise = of_tract(self.noise, tract, new=float(self.noise.mean()))
         if (submarket_part := self.submarket_part) and len(tract):
-            mixed = submarket_part.submarkets.mix(points, effects, tract)
+            mixed = submarket_part.submarkets.mix(homes.points, homes.effects, tract)
             submarket = submarket_part.share * (
                 mixed.effect - of_tract(submarket_part.tract_means, tract)
             )
@@ -89,9 +100,6 @@ class Pricing:
             if not for_index:
                 usual = submarket_part.tract_variances
                 own_noise = noise * mixed.variance() / of_tract(usual, tract, new=usual.mean())
-        if self.location and len(tract):
-            location = self.location.share * self.location.effect(points, effects, tract)
-            unknown = unknown + self.location.variance * np.isnan(points).any(axis=1)
         return HomeParts(features, location, submarket, noise + unknown, own_noise + unknown)
 
     def drift_effect(self, sales: Sales, tract: Ints, design: sparse.csr_array) -> Floats:
@@ -117,10 +125,12 @@ class Pricing:
     def history(self) -> HomeHistory:
         return self.earlier.history if self.earlier else HomeHistory()
 
-    def describe(self, sales: Sales, tract: Ints) -> Described:
-        homes = sales.homes
+    def describe(
+        self, sales: Sales, tract: Ints, design: sparse.csr_array | None = None
+    ) -> Described:
+        homes, effects = sales.homes, self.hedonics.effects(sales, design)
         points = to_kilometres(homes.position, self.centre)
-        return Described(tract, sales.month, homes.home, points, self.hedonics.effects(sales))
+        return Described(tract, sales.month, homes.home, points, effects)
 
     def skew(self, tract: Ints) -> Floats:
         """From a tract's level to its likeliest price, where some submarket sells far below it."""

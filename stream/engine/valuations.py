@@ -67,9 +67,9 @@ class Valuer:
         estimate, sales, tract = self._unsold(homes, ahead)
         model, areas = estimate.version.model, estimate.paths.areas
         row, month = estimate.as_of + ahead - estimate.first, estimate.as_of + ahead
-        features, location, submarket, _, noise = model.pricing.parts(sales, tract)
+        first, unsold = model.pricing.first_parts(sales, tract)
+        features, location, submarket, _, noise = model.pricing.completed(first, unsold)
         history, after_history = self._own_history(estimate, homes, month)
-        unsold = model.pricing.describe(sales, tract)
         nearby, after_comparables = 0.0, 1.0
         if model.comparables is not None:
             matches = matches or self._matches(estimate, unsold)[0]
@@ -112,11 +112,10 @@ class Valuer:
 
     def _priced(self, estimate: Estimate, columns: Sales) -> _Priced:
         pricing, (sales, tract) = estimate.version.model.pricing, self._located(estimate, columns)
-        parts = pricing.parts(sales, tract)
+        first, described = pricing.first_parts(sales, tract)
+        parts = pricing.completed(first, described)
         value = parts.taken_from(sales.log_price) - pricing.skew(tract)
-        return _Priced(
-            pricing.describe(sales, tract), value, parts.own_noise, pricing.segment_of(sales, tract)
-        )
+        return _Priced(described, value, parts.own_noise, pricing.segment_of(sales, tract))
 
     def _residual(self, estimate: Estimate, sold: _Priced) -> Floats:
         """Levels come from the published typical prices, since an estimate lacks older months."""
