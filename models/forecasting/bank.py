@@ -105,7 +105,7 @@ class Bank:
         self.layout, self.prior, self.forgetting = layout, prior, forgetting
         self.steps = 0 if noise is None else 1
         self.threads = max(1, min(os.cpu_count() or 1, layout.rows // ROWS_PER_THREAD))
-        self.state = aligned_rows(layout.rows)
+        self.state, self._room = aligned_rows(layout.rows), aligned_rows(len(prior))
         self.state[layout.blocks[:, 2] + LAMBDA] = forgetting.start
         self.state[layout.blocks[:, 2] + NOISE] = noise or 1.0
         self._block, self._theta, variances = layout.coefficients()
@@ -116,7 +116,7 @@ class Bank:
     def predict(self, x: Floats) -> Forecasts:
         members, blocks, columns, _, _ = self.layout
         out = np.empty((3, len(blocks), LANES))
-        predict_blocks(self.state, blocks, columns, x, out)
+        predict_blocks(self.state, blocks, columns, np.array(x, np.float64), self._room, out)
         return Forecasts(*out.reshape(3, -1)[:, : len(members)])
 
     def mean_coefficients(self, weights: Floats) -> Floats:

@@ -12,7 +12,7 @@ that they stay at zero. `out` is (3, blocks, LANES).
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..compiled import inner, kernel
+from ..compiled import inner, kernel, lean_inner, lean_kernel
 from .simd import (
     LANES,
     Lanes,
@@ -38,19 +38,19 @@ def block_rows(size: Ints) -> Ints:
     return THETA + 2 * size + size * (size + 1)
 
 
-@inner
+@lean_inner
 def _block(blocks: Ints, b: int) -> tuple[int, int, int, int]:
     return blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 3]
 
 
-@inner
+@lean_inner
 def _parts(row: int, d: int) -> tuple[int, int, int, int]:
     """The first rows of θ, ∂θ/∂λ, C and ∂C/∂λ in the block that starts at `row`."""
     c = row + THETA + 2 * d
     return row + THETA, row + THETA + d, c, c + d * (d + 1) // 2
 
 
-@inner
+@lean_inner
 def _forecast(state: Floats, row: int, d: int, x: Floats) -> tuple[Lanes, Lanes]:
     """Line 16: x'θ, and its derivative in λ."""
     theta, d_theta, _, _ = _parts(row, d)
@@ -162,12 +162,14 @@ def _adapt(state: Floats, row: int, gradient: Lanes, debias: float, tuning: Floa
     store(state, row + LAMBDA, at_most(at_least(load(state, row + LAMBDA) - move, low), high))
 
 
-@kernel
+@lean_kernel
 def predict_blocks(
-    state: Floats, blocks: Ints, columns: Places, regressors: Floats, out: Floats
+    state: Floats, blocks: Ints, columns: Places, values: Floats, x: Floats, out: Floats
 ) -> None:
-    """out[0] is each model's forecast, out[1] its derivative in λ, and out[2] is λ."""
-    values, x = regressors.copy(), aligned_rows(len(regressors))  # A copy is contiguous.
+    """out[0] is each model's forecast, out[1] its derivative in λ, and out[2] is λ.
+
+    `values` are the regressors, and `x` is room for a row of each.
+    """
     means, slopes, factors = out[0], out[1], out[2]
     for b in range(len(blocks)):
         number, d, row, column = _block(blocks, b)
