@@ -97,7 +97,7 @@ class Costs(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """With `at_most`, the ratio is our cost over the peer's. Otherwise it is our speed-up."""
+    """With `at_most` or `is_cost`, the ratio is our cost over the peer's, and else our speed-up."""
 
     work: str
     ours: Costs
@@ -106,12 +106,14 @@ class Comparison(NamedTuple):
     at_least: float | None = None
     at_most: float | None = None
     most_megabytes: float | None = None
+    is_cost: bool = False
 
     def ratios(self) -> list[float]:
         """Round by round. A peer that ran once stands beside each of our rounds."""
         ours, peer = self.ours.seconds, self.peer.seconds
         pairs = zip(ours, list(peer) * len(ours) if len(peer) == 1 else peer, strict=True)
-        return [mine / theirs if self.at_most else theirs / mine for mine, theirs in pairs]
+        is_cost = self.is_cost or self.at_most
+        return [mine / theirs if is_cost else theirs / mine for mine, theirs in pairs]
 
     def verdict(self) -> str:
         ratio = statistics.median(self.ratios())

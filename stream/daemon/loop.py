@@ -11,6 +11,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ...models.warm_up import warm_up
 from ...state.changes import Changes
 from ...state.database import place_of
 from ...state.errors import Fenced, StateError, TractwiseError, WentBack
@@ -120,6 +121,7 @@ class Daemon:
             self.delivery.start()
             self._resources.callback(self.delivery.finish, LAST_DELIVERY_SECONDS)
             self.start()
+            threading.Thread(target=warm_up, args=(self.stopping,), name="compiler").start()
             while not self.stopping.is_set():
                 if not self.turn(wall_time()):
                     self.stopping.wait(IDLE_SECONDS)

@@ -41,3 +41,29 @@ def test_a_read_only_install_with_no_home_compiles_for_itself(tmp_path):
 def test_a_read_only_install_caches_in_the_folder_that_it_is_given(tmp_path):
     cached = run_read_only(tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
     assert cached and all(path.is_relative_to(tmp_path / "kernels") for path in cached)
+
+
+WARMED = """
+import threading
+from tractwise.models.forecasting.kernels import predict_blocks
+from tractwise.models.index.tract_smoother import _smooth
+from tractwise.models.pricing.comparables import _likest
+from tractwise.models.warm_up import warm_up
+from tractwise.cli.main import app
+
+def count():
+    print("forms", *(len(each.signatures) for each in (_smooth, _likest, predict_blocks)))
+
+warm_up(threading.Event())
+count()
+for command in "simulate --out sales.csv --tracts 4 --months 14", "backtest sales.csv --out out":
+    app(command.split(), standalone_mode=False)
+count()
+"""
+
+
+def test_warming_up_compiles_the_very_forms_that_a_model_in_service_calls(tmp_path):
+    quick = os.environ | {"TRACTWISE_MODEL__SWEEPS": "20"}
+    command = [sys.executable, "-c", WARMED]
+    output = subprocess.check_output(command, cwd=tmp_path, env=quick, text=True)
+    assert [line for line in output.splitlines() if line.startswith("forms")] == ["forms 1 1 1"] * 2
