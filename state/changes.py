@@ -101,7 +101,7 @@ def _journal_rows(steps: list[Step], now: float) -> Iterator[Row]:
     for step in steps:
         by_market[step.market].append(step)
     for market, own in by_market.items():
-        yield market, "packed", "", "", 0, now, zstandard.compress(to_json(own))
+        yield market, "packed", "", "", 0, now, zstandard.compress(to_json([*map(tuple, own)]), 1)
 
 
 def unpacked_steps(packed: bytes) -> Iterator[Step]:

@@ -13,6 +13,8 @@ from .errors import StateError
 FILE_NAME = "tractwise.db"
 BUSY_SECONDS = 60
 LEAST_SQLITE = (3, 35)  # for RETURNING
+PAGE_BYTES = 16_384  # Each page of a commit costs two calls to the system.
+CACHE_KILOBYTES = 16_000  # A batch that outgrows it writes its pages more than once.
 # The write-ahead log is cut back to this after a large commit.
 KEPT_LOG_BYTES = 4 * 1024 * 1024
 # The latest migration. Knowing it here spares every start the import of Alembic.
@@ -33,9 +35,11 @@ def sqlite_engine(path: Path) -> Engine:
 
     @event.listens_for(database, "connect")
     def configure(connection: sqlite3.Connection, _: Any) -> None:
-        if not path.stat().st_size:  # The room that the outbox took goes back to the disk.
-            connection.execute("PRAGMA auto_vacuum = FULL")
+        if not path.stat().st_size:
+            connection.execute(f"PRAGMA page_size = {PAGE_BYTES}")
+            connection.execute("PRAGMA auto_vacuum = FULL")  # The outbox's room goes back to disk.
         connection.execute(f"PRAGMA journal_size_limit = {KEPT_LOG_BYTES}")
+        connection.execute(f"PRAGMA cache_size = -{CACHE_KILOBYTES}")
         connection.execute("PRAGMA journal_mode = WAL")  # Readers never wait for the daemon.
         connection.execute("PRAGMA synchronous = FULL")  # A commit survives a power cut.
 

@@ -31,7 +31,7 @@ def _is_record(kind: Any) -> bool:
     return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
 
 
-def pack(record: object) -> bytes:
+def pack(record: object, compressed: bool = True) -> bytes:
     arrays: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:
@@ -50,7 +50,7 @@ def pack(record: object) -> bytes:
     structure = json.dumps(plain(record)).encode()
     arrays[STRUCTURE] = np.frombuffer(structure, dtype=np.uint8)
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, allow_pickle=False, **arrays)
+    (np.savez_compressed if compressed else np.savez)(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import json
 import shutil
@@ -22,6 +23,7 @@ from support import FEATURE_FLAG, PATIENCE, DaemonProcess, SteppedDaemon, final_
 from tractwise.models.simulation import CityPlan, simulate_city
 from tractwise.state.store import Store
 from tractwise.stream.daemon.loop import wall_time
+from tractwise.stream.daemon.workers import OBJECTS_PER_COLLECTION
 from tractwise.stream.engine.sale_versions import known_month
 from tractwise.stream.files.config import load_settings
 from tractwise.stream.kafka.clients import Message, open_producer, send_all
@@ -36,7 +38,7 @@ from tractwise.stream.simulation import city_sales
 # A city of Seattle's size, of which the daemon has seen the first years.
 PLAN = CityPlan(tracts=121, months=48, first_month=12 * 2010, sales_rate=4.25, clusters=12)
 SEEN_MONTHS, BURST, SALES_PER_SECOND = 36, 30_000, 20
-ROUNDS, DRAIN_ROUNDS = 2, 5
+ROUNDS, DRAIN_ROUNDS = 2, 11
 OPEN_MONTH = PLAN.first_month + SEEN_MONTHS - 1
 
 
@@ -89,6 +91,7 @@ def _drain(
     ensure_topics(settings)
     with contextlib.closing(open_producer(settings)) as producer:
         send_all(producer, (Message(topic, "town", encode_event(sale)) for sale in sales))
+    gc.set_threshold(OBJECTS_PER_COLLECTION)  # as `tractwise run` does; for the peers too
     last_period = month_label(max(map(known_month, sales)))
 
     def ours(watch: Stopwatch) -> tuple[int, int, bool]:

@@ -367,5 +367,5 @@ class LiveMarket:
         note_unsaved(changes, self.market, engine.ledger.cache)
         if engine.online and engine.online.checkpoint is not self._stored_checkpoint:
             self._stored_checkpoint = engine.online.checkpoint
-            changes.checkpoints[self.market] = pack(self._stored_checkpoint)
+            changes.checkpoints[self.market] = pack(self._stored_checkpoint, compressed=False)
         self.unsaved = False

@@ -16,6 +16,7 @@ from .security import BrokerError, diagnose, security_options
 CONNECT_MS, REQUEST_MS = 3000, 10_000
 DELIVERY_SECONDS = 30
 BATCH_BYTES = 256 * 1024
+RECORD_BYTES = 32  # what a message takes in a batch besides its key and value, at most
 
 
 class Message(NamedTuple):
@@ -82,7 +83,7 @@ def open_producer(settings: Settings) -> KafkaProducer:
         **_connection(settings),
         allow_auto_create_topics=False,
         partitioner=_Partitioner(),
-        linger_ms=20,
+        linger_ms=1000,  # `send_all` says when a batch is to go.
         batch_size=BATCH_BYTES,
         max_block_ms=REQUEST_MS,
         delivery_timeout_ms=1000 * DELIVERY_SECONDS,
@@ -90,14 +91,25 @@ def open_producer(settings: Settings) -> KafkaProducer:
 
 
 def send_all(producer: KafkaProducer, messages: Iterable[Message]) -> None:
-    """Raise unless the broker has every one of them."""
-    futures = [
-        producer.send(topic, value.encode(), key.encode(), headers, partition)
-        for topic, key, value, partition, headers in messages
-    ]
+    """Raise unless the broker has every one of them.
+
+    It waits after each batch: behind a full one, every message would wake the producer's thread.
+    """
+    futures, size = [], 0
+    for topic, key, value, partition, headers in messages:
+        size += len(key) + len(value) + RECORD_BYTES
+        if size > BATCH_BYTES:
+            _await(producer, futures)
+            futures, size = [], len(key) + len(value) + RECORD_BYTES
+        futures.append(producer.send(topic, value.encode(), key.encode(), headers, partition))
+    _await(producer, futures)
+
+
+def _await(producer: KafkaProducer, futures: list[Any]) -> None:
     producer.flush(DELIVERY_SECONDS)
     for future in futures:
-        future.get(0)
+        if not future.succeeded():
+            future.get(0)
 
 
 @contextlib.contextmanager

@@ -82,6 +82,8 @@ class KafkaSink:
 
     def _addressed(self, outgoing: Outgoing) -> Message:
         """Input that is passed on has the channel `name:partition`, or `name:partition:stamp`."""
+        if topic := self._topics.get(outgoing.channel):
+            return Message._make((topic, outgoing.key, outgoing.message, None, None))
         channel, *route = outgoing.channel.split(":")
         topic, partition = self._topic(channel), int(route[0]) if route else None
         headers = [(SENT_HEADER, stamp.encode()) for stamp in route[1:]]

@@ -41,6 +41,11 @@ def _versions(stored: str) -> SaleVersions:
     return tuple(starmap(_version, from_json(stored)))
 
 
+def _encoded(versions: SaleVersions) -> str:
+    """As plain tuples, which are written in two thirds of the time of named ones."""
+    return to_json([(*v[:2], v.sale and v.sale[:], *v[3:]) for v in versions]).decode()
+
+
 def versions_by_key(rows: Sequence[tuple[str, str]]) -> SalesByKey:
     return {key: _versions(stored) for key, stored in rows}
 
@@ -74,6 +79,6 @@ def note_unsaved(changes: Changes, market: str, cache: SaleCache) -> None:
     for month, month_sales in cache.unsaved():
         for key in sorted(month_sales):  # in the table's own order, which is the quickest to write
             if versions := month_sales[key]:
-                changes.sales.append((market, month, key, to_json(versions).decode()))
+                changes.sales.append((market, month, key, _encoded(versions)))
             else:
                 changes.moved_sales.append((market, month, key))
