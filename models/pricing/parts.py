@@ -71,7 +71,14 @@ class Pricing:
 
     def parts(self, sales: Sales, tract: Ints, for_index: bool = False) -> HomeParts:
         """`for_index` spares the work of `own_noise`, which then equals `noise`."""
-        return self.completed(*self.first_parts(sales, tract), for_index)
+        return self.priced(sales, tract, for_index)[0]
+
+    def priced(
+        self, sales: Sales, tract: Ints, for_index: bool = False
+    ) -> tuple[HomeParts, Described]:
+        """`parts`, and what `describe` gives."""
+        first, homes = self.first_parts(sales, tract)
+        return self.completed(first, homes, for_index), homes
 
     def first_parts(self, sales: Sales, tract: Ints) -> tuple[HomeParts, Described]:
         """Without the submarkets, and with only the noise of what is unknown about each home."""

@@ -106,6 +106,7 @@ class Engine:
         # Whether the model has seen so little of history that no value is published as closed.
         self.is_preliminary = state.is_preliminary
         self.was_cut_short = state.is_cut_short
+        self.is_valued = False  # whether homes are valued from its estimates
         self._reached: range | None = None
         self._cause: Cause = "refit"
 
@@ -207,7 +208,8 @@ class Engine:
         )
 
     def filter_for(self, version: ModelVersion) -> OnlineFilter:
-        return OnlineFilter(self.market, self.ledger, version, self.settings.index)
+        index = self.settings.index
+        return OnlineFilter(self.market, self.ledger, version, index, keeps_parts=self.is_valued)
 
     def swap(
         self, version: ModelVersion, cause: Cause = "refit", prepared: OnlineFilter | None = None

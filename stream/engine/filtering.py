@@ -14,6 +14,8 @@ from ...models.index.cells import Weighed
 from ...models.index.model import Group, group_of, group_weights
 from ...models.index.online import FilterState, Paths, track
 from ...models.index.segment_paths import split_segments, with_segment_groups
+from ...models.pricing.comparables import Described
+from ...models.pricing.parts import HomeParts
 from ...models.sales import Adjusted, Sales, positions_in
 from ..messages.months import parse_month
 from ..settings.market import IndexSettings
@@ -82,6 +84,7 @@ class _Prepared(NamedTuple):
     zips: Texts
     by_zip: Counter[str]
     unfitted: Unfitted
+    priced: tuple[HomeParts, Described] | None
 
 
 class _Pass(NamedTuple):
@@ -114,7 +117,10 @@ class OnlineFilter:
         version: ModelVersion,
         settings: IndexSettings,
         checkpoint: Checkpoint | None = None,
+        keeps_parts: bool = False,
     ) -> None:
+        """`keeps_parts` spares valuations the pricing of the same sales, at a cost in memory."""
+        self._keeps_parts = keeps_parts
         self.market, self.ledger, self.version, self.settings = market, ledger, version, settings
         # One from before own shares were kept cannot be resumed.
         self.checkpoint = None if checkpoint and checkpoint.filters.alone is None else checkpoint
@@ -228,17 +234,25 @@ class OnlineFilter:
         )
         return with_segments(estimate, segments, tally)
 
+    def priced(self, month: int, as_of: int) -> tuple[HomeParts, Described] | None:
+        """The month's sales, if it keeps their parts. New tracts are numbered in no set order."""
+        if not self._keeps_parts:
+            return None
+        fingerprint = self.ledger.counts([month], as_of)[month].fingerprint
+        return self._prepare(month, fingerprint, as_of).priced
+
     def _prepare(self, month: int, fingerprint: Fingerprint, as_of: int) -> _Prepared:
         if month not in self._prepared or self._prepared[month].fingerprint != fingerprint:
             model, sales = self.version.model, self.ledger.month(month, as_of).sales
             unfitted = self._unfitted(sales)
             new = tuple({tract for _, tract in unfitted} - self._fitted_tracts)
-            adjusted = model.pricing.adjust(
-                select_features(sales, self.ledger.features, self.version.features),
-                positions_in(model.tracts + new, sales.homes.tract),
-            )
+            sales = select_features(sales, self.ledger.features, self.version.features)
+            tract = positions_in(model.tracts + new, sales.homes.tract)
+            parts, homes = model.pricing.priced(sales, tract, for_index=not self._keeps_parts)
+            adjusted = model.pricing.adjust(sales, tract, parts)
+            priced = (parts, homes) if self._keeps_parts else None
             zips = sales.homes.zip, Counter(sales.homes.zip.tolist())
-            self._prepared[month] = _Prepared(fingerprint, new, adjusted, *zips, unfitted)
+            self._prepared[month] = _Prepared(fingerprint, new, adjusted, *zips, unfitted, priced)
         return self._prepared[month]
 
     def _unfitted(self, sales: Sales) -> Unfitted:

@@ -10,7 +10,7 @@ from ...models.arrays import Floats, Ints
 from ...models.index.segment_paths import segment_effects
 from ...models.index.valuation import history_effect, matches_among
 from ...models.pricing.comparables import Described, Matches
-from ...models.pricing.parts import of_tract
+from ...models.pricing.parts import HomeParts, of_tract
 from ...models.sales import Sales, positions_in
 from .engine import Engine
 from .filtering import Estimate
@@ -53,7 +53,7 @@ class Valuer:
     """Works from the estimate of an engine's last closing or swap."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+        self.engine, engine.is_valued = engine, True
         self._months: dict[int, tuple[ScreenedMonth, _Priced]] = {}
         self._priced_for: tuple[int, list[str]] = (-1, [])  # the model version and the tracts
 
@@ -67,8 +67,7 @@ class Valuer:
         estimate, sales, tract = self._unsold(homes, ahead)
         model, areas = estimate.version.model, estimate.paths.areas
         row, month = estimate.as_of + ahead - estimate.first, estimate.as_of + ahead
-        first, unsold = model.pricing.first_parts(sales, tract)
-        features, location, submarket, _, noise = model.pricing.completed(first, unsold)
+        (features, location, submarket, _, noise), unsold = model.pricing.priced(sales, tract)
         history, after_history = self._own_history(estimate, homes, month)
         nearby, after_comparables = 0.0, 1.0
         if model.comparables is not None:
@@ -110,10 +109,12 @@ class Valuer:
         tract = positions_in(self._priced_for[1], sales.homes.tract)
         return sales, np.where(tract < 0, estimate.market, tract)
 
-    def _priced(self, estimate: Estimate, columns: Sales) -> _Priced:
+    def _priced(
+        self, estimate: Estimate, columns: Sales, known: tuple[HomeParts, Described] | None = None
+    ) -> _Priced:
         pricing, (sales, tract) = estimate.version.model.pricing, self._located(estimate, columns)
-        first, described = pricing.first_parts(sales, tract)
-        parts = pricing.completed(first, described)
+        parts, described = known or pricing.priced(sales, tract)
+        described = described._replace(tract=tract)
         value = parts.taken_from(sales.log_price) - pricing.skew(tract)
         return _Priced(described, value, parts.own_noise, pricing.segment_of(sales, tract))
 
@@ -151,12 +152,13 @@ class Valuer:
         return effect, remains
 
     def _matches(self, estimate: Estimate, homes: Described) -> tuple[Matches, range]:
-        model, as_of = estimate.version.model, estimate.as_of
+        model, as_of, online = estimate.version.model, estimate.as_of, self.engine.online
         months = range(max(model.first_month, as_of + 1 - COMPARED_MONTHS), as_of + 1)
         for month in months:
             source = self.engine.ledger.month(month, as_of)
             if month not in self._months or self._months[month][0] is not source:
-                self._months[month] = source, self._priced(estimate, source.sales)
+                known = online and online.priced(month, as_of)
+                self._months[month] = source, self._priced(estimate, source.sales, known)
         described, *columns = zip(*(self._months[month][1] for month in months), strict=True)
         joined = Described._make(map(np.concatenate, zip(*described, strict=True)))
         sold = _Priced(joined, *map(np.concatenate, columns))
