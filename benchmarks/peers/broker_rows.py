@@ -37,7 +37,7 @@ from tractwise.stream.simulation import city_sales
 
 # A city of Seattle's size, of which the daemon has seen the first years.
 PLAN = CityPlan(tracts=121, months=48, first_month=12 * 2010, sales_rate=4.25, clusters=12)
-SEEN_MONTHS, BURST, SALES_PER_SECOND = 36, 30_000, 20
+SEEN_MONTHS, BURST, SALES_PER_SECOND, LATE_EVERY = 36, 30_000, 20, 10
 ROUNDS, DRAIN_ROUNDS = 2, 11
 OPEN_MONTH = PLAN.first_month + SEEN_MONTHS - 1
 
@@ -75,12 +75,13 @@ def _staged() -> Iterator[Stage]:
             broker.stop()
 
 
-def of_month(sales: Sequence[Sale], open_month: int = OPEN_MONTH) -> Iterator[Sale]:
-    """Endless sales of further homes like these, all in the month that is open."""
-    year, month = divmod(open_month, 12)
+def of_month(sales: Sequence[Sale], of: int = OPEN_MONTH, mark: str = "N") -> Iterator[Sale]:
+    """Endless sales of further homes like these, all in one month. Their ids start with `mark`."""
+    year, month = divmod(of, 12)
     for number, sale in enumerate(itertools.cycle(sales)):
         date = sale.date.replace(year, month + 1)
-        fresh = {"sale_id": f"N{number}", "property_id": f"N{number}", "recorded_at": None}
+        name = f"{mark}{number}"
+        fresh = {"sale_id": name, "property_id": name, "recorded_at": None}
         yield sale.model_copy(update=fresh | {"date": date, "price": sale.price + number / 100})
 
 
@@ -170,7 +171,10 @@ class Probe:
         daemon: DaemonProcess,
         sales: Iterator[Sale],
         rate: int = SALES_PER_SECOND,
+        late: Iterator[Sale] | None = None,
     ) -> None:
+        """One of the `late` sales goes ahead of every `LATE_EVERY` others, and is not watched."""
+        self._extra = itertools.cycle([late, *[None] * (LATE_EVERY - 1)])
         self.topic, self.daemon, self.sales, self.rate = settings.topics.sales, daemon, sales, rate
         [market] = daemon.status()["markets"]
         self.market = market["market"]
@@ -189,9 +193,8 @@ class Probe:
         self.consumer.close()
 
     def _send(self) -> None:
-        self.producer.send(
-            self.topic, encode_event(next(self.sales)).encode(), self.market.encode()
-        )
+        for sales in filter(None, (next(self._extra), self.sales)):
+            self.producer.send(self.topic, encode_event(next(sales)).encode(), self.market.encode())
 
     def _listen(self) -> None:
         for records in self.consumer.poll(10, 10_000).values():

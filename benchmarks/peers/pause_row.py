@@ -24,8 +24,6 @@ from tractwise.stream.messages.sales import Sale
 from tractwise.stream.storage.queries import read_status
 
 FEATURES = "floor_area_sqm", "flat_type", "flat_model", "storey", "lease_start"
-# The parts that are left out would make the refit longer, and change nothing in its swap.
-MODEL = {"sweeps": 20, "spatial_filter": False, "submarkets": False, "comparables": False}
 BATCH, SALES_PER_SECOND, QUIET_SALES = 50_000, 2, 240
 
 
@@ -45,7 +43,7 @@ class _PeakMemory(threading.Thread):
 
 def _prime(path: Path, state: Path) -> list[Sale]:
     """Leave a state with a model in service. Returns some of the latest sales."""
-    with SteppedDaemon(state, features=FEATURES, model=MODEL) as daemon:
+    with SteppedDaemon(state, features=FEATURES, model={}) as daemon:
         rows = read_sales(path, daemon.settings.files, FEATURES)
         arrivals, latest = (row for row in rows if isinstance(row, Arrival)), []
         with daemon.without_refits():
@@ -73,12 +71,12 @@ def pause(data: Path) -> Iterator[Comparison]:
         broker.start()
         stack.callback(broker.stop)
         ensure_topics(settings := load_settings(kafka=broker.address))
-        env = {f"TRACTWISE_MODEL__{name.upper()}": str(value) for name, value in MODEL.items()}
-        env["TRACTWISE_HISTORY__REPLAY"] = "false"
+        env = {"TRACTWISE_HISTORY__REPLAY": "false"}
         flags = "--features", ",".join(FEATURES), "--kafka", broker.address
         daemon = stack.enter_context(DaemonProcess(state, *flags, env=env))
         month = parse_month(market.open_period or "")
-        probe = Probe(settings, daemon, of_month(latest, month), SALES_PER_SECOND)
+        late = of_month(latest, month - 1, "L")
+        probe = Probe(settings, daemon, of_month(latest, month), SALES_PER_SECOND, late)
         stack.callback(probe.close)
         probe.delays(10)
         memory = _PeakMemory(daemon.process.pid)

@@ -86,9 +86,8 @@ class Reconstruction:
         models, self._new_models = self._new_models, []
         if month < open_month:
             return Progress(self._share_done(month, open_month), models, None)
-        online = engine.version and engine.filter_for(replace(engine.version, number=number))
-        if online:
-            online.prepare(month - 1, engine.forecaster.furthest)
+        version = engine.version and replace(engine.version, number=number)
+        online = version and self.reader.prepared(version, month - 1)
         months, forecaster = range(self._first or month, month), engine.forecaster.state()
         outcome = Outcome(
             month, months, self._vintages, self._fitted, forecaster, self.refits.last, online

@@ -272,11 +272,11 @@ class LiveMarket:
         kind: journal.Swap,
         online: OnlineFilter | None = None,
     ) -> None:
-        self.engine.swap(version, kind, online)
+        view = self.engine.swap(version, kind, online)
         self.status.model = summary
         is_chosen = kind == journal.ROLLBACK or summary.trigger in (REQUEST, FORCE)
         self.history.state.is_model_chosen = is_chosen
-        self._note(changes, kind, str(version.number))
+        self._note(changes, kind, journal.swap_payload(version.number, view))
         log.info("%r: model version %d is in service (%s)", self.market, version.number, kind)
 
     def finish_replay_step(

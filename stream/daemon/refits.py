@@ -48,9 +48,7 @@ def run_refit(task: RefitTask, fit: Fit) -> Refitted:
             raise TractwiseError("too few sales in closed months pass screening (model.min_sales)")
         candidate, online = fit(engine.snapshot(months, task.number, task.tolerance)), None
         if not candidate.objection:
-            reader.follow()  # The swap will need the sales as they are by now.
-            online = engine.filter_for(candidate.version)
-            online.prepare(task.open_month - 1, engine.forecaster.furthest)
+            online = reader.prepared(candidate.version, task.open_month - 1)
         return Refitted(candidate, online, engine.ledger.screening_done())
 
 

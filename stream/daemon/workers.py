@@ -59,7 +59,7 @@ def _start_worker() -> None:
 
 
 class LocalWorker(ProcessPoolExecutor):
-    """One process, whose chains run in threads. Shutting it down ends the job that it is on."""
+    """One process. Shutting it down ends the job that it is on."""
 
     def __init__(self) -> None:
         # Kafka's clients own threads, and do not survive a fork.

@@ -17,7 +17,7 @@ from ..messages.sales import Event
 from ..messages.updates import Cause
 from ..settings.market import MarketSettings
 from .clock import first_month, months_reached
-from .filtering import Checkpoint, Estimate, OnlineFilter
+from .filtering import Checkpoint, Estimate, OnlineFilter, View
 from .forecasts import AreaForecaster, AreaForecasts, ForecasterState
 from .index_table import Revisions
 from .ledger import Ledger, MonthCount, Totals
@@ -30,6 +30,8 @@ from .segments import joined
 
 # Screening does not bring this many sales under the least that a fit needs.
 MANY_SALES = 20_000
+# A swap works out up to this many values again rather than leave out a sale: half a second's work.
+VALUES_REDONE = 40_000
 
 
 class Tally(NamedTuple):
@@ -154,7 +156,7 @@ class Engine:
     def open(self, month: int) -> None:
         """Start the clock, or close the open month on what was recorded by its end."""
         if self.online and self.open_month is not None:
-            self._close(self.online, self.open_month)
+            self._close(self.estimate(self.online, self.open_month, self.open_month))
         self.open_month, self.stale = month, True
 
     def skip_to(self, month: int) -> None:
@@ -213,13 +215,33 @@ class Engine:
 
     def swap(
         self, version: ModelVersion, cause: Cause = "refit", prepared: OnlineFilter | None = None
-    ) -> None:
-        """Put a model in service, and restate the closed months with every sale known for them."""
+    ) -> View | None:
+        """Put a model in service, and restate the closed months with every sale known for them.
+
+        A long history that a worker has `prepared` is taken as it is, and what has come since
+        revises it as it would after the swap. The worker's view is then returned.
+        """
         assert self.open_month is not None, "a model is fitted to closed months"
-        online = prepared or self.filter_for(version)
-        online.ledger = self.ledger
-        self._close(online, self.open_month - 1, restate=True)
+        online, closed, view = prepared or self.filter_for(version), self.open_month - 1, None
+        online.ledger, past, online.worked_out = self.ledger, online.worked_out, None
+        if past and past.fingerprints == online.fingerprints(closed):
+            self._close(self._note(past.estimate, closed, restate=True))
+        elif past and past.view and self._is_worth_keeping(past.estimate, closed):
+            view, of_next_month = past.view, online.checkpoint
+            self._note(past.estimate, view.as_of, restate=True)
+            if view.as_of == closed:  # The next month's checkpoint is too late for this closing.
+                online.checkpoint = past.checkpoint
+            self._close(self.estimate(online, closed, closed))
+            if view.as_of == closed:
+                online.checkpoint = of_next_month
+        else:
+            self._close(self.estimate(online, closed, closed, restate=True))
         self.online, self._cause, self.stale = online, cause, True
+        return view
+
+    def _is_worth_keeping(self, past: Estimate, closed: int) -> bool:
+        is_long = past.sales.size > VALUES_REDONE
+        return is_long and closed - past.as_of in (0, 1) and not self.is_preliminary
 
     def restate(self) -> None:
         """Work all the closed months out again, with the model in service."""
@@ -287,8 +309,7 @@ class Engine:
         origin = self.online.version.model.first_month if self.online else 0
         return max(self.open_month - self.settings.index.revise_months + 1, origin)
 
-    def _close(self, online: OnlineFilter, month: int, restate: bool = False) -> None:
-        estimate = self.estimate(online, month, month, restate)
+    def _close(self, estimate: Estimate) -> None:
         self.quality = assess(estimate)
         self.forecaster.issue(joined(estimate), self.published)
 
@@ -305,12 +326,16 @@ class Engine:
         if horizon is None:
             horizon = self.forecaster.furthest if as_of == closed else 0
         whole = restate or (as_of == closed and self.published.is_unsettled(first))
-        revise_from = first if restate else as_of - self.settings.index.revise_months + 1
         # A worker's checkpoint can have the open month's new areas, whose past is yet to be filled.
         known = online.checkpoint.inputs.areas if online.checkpoint and not whole else []
         if new := self.published.lacking(known, first):
             past = online.estimate(as_of, closed, horizon, whole=True, only=new)
-            self.published.write(past, closed, revise_from)
-        self.latest = estimate = online.estimate(as_of, closed, horizon, whole)
+            self._note(past, closed, restate)
+        return self._note(online.estimate(as_of, closed, horizon, whole), closed, restate)
+
+    def _note(self, estimate: Estimate, closed: int, restate: bool) -> Estimate:
+        revise_from = estimate.as_of - self.settings.index.revise_months + 1
+        revise_from = estimate.version.model.first_month if restate else revise_from
         self.published.write(estimate, -1 if self.is_preliminary else closed, revise_from)
+        self.latest = estimate
         return estimate

@@ -103,6 +103,22 @@ class _Pass(NamedTuple):
         return self.weighed[skipped - self.skipped : max(same - self.skipped, 0)]
 
 
+class View(NamedTuple):
+    """The sales that a market had after so many events, as known at the end of a month."""
+
+    events: int
+    as_of: int
+
+
+class WorkedOut(NamedTuple):
+    """A model's whole pass over the closed months, made ahead of its swap."""
+
+    estimate: Estimate
+    checkpoint: Checkpoint | None
+    fingerprints: list[Fingerprint]
+    view: View | None  # unless the sales changed while they were being read
+
+
 class OnlineFilter:
     """Keeps a checkpoint at the first month that is revised at once, and reruns from there.
 
@@ -131,21 +147,25 @@ class OnlineFilter:
         }
         self._prepared: dict[int, _Prepared] = {}
         self._last = _Pass([], [], 0, [])
-        self._ready: tuple[object, Estimate] | None = None
+        self.worked_out: WorkedOut | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """It goes from a worker to the daemon, which gives it its own ledger."""
         return {**vars(self), "ledger": None}
 
-    def prepare(self, closed: int, horizon: int) -> None:
-        """Work out the closed months now, for a later `estimate` of them from the same sales.
+    def prepare(self, closed: int, horizon: int, events: int | None = None) -> None:
+        """Work out the closed months now, for the swap. `events` is the count behind their sales.
 
         The checkpoint is that of the open month, whose new areas or old sales would void theirs.
         """
         estimate = self.estimate(closed, closed, horizon, whole=True)
-        ready = (closed, closed, horizon, self._last.fingerprints), estimate
+        view = None if events is None else View(events, closed)
+        self.worked_out = WorkedOut(estimate, self.checkpoint, self._last.fingerprints, view)
         self.estimate(closed + 1, closed)
-        self._ready = ready
+
+    def fingerprints(self, as_of: int) -> list[Fingerprint]:
+        counts = self.ledger.counts(range(self.version.model.first_month, as_of + 1), as_of)
+        return [count.fingerprint for count in counts.values()]
 
     def estimate(
         self,
@@ -160,9 +180,6 @@ class OnlineFilter:
         origin, base = model.first_month, self._base(model.first_month, closed)
         counts = self.ledger.counts(range(origin, as_of + 1), as_of)
         fingerprints = [count.fingerprint for count in counts.values()]
-        ready, self._ready = self._ready, None
-        if ready and ready[0] == (as_of, closed, horizon, fingerprints):
-            return ready[1]
         keep = max(as_of - self.settings.revise_months + 1 - origin, 0)
         start = None if whole else self.checkpoint
         skipped = start.filters.elapsed if start else 0

@@ -10,6 +10,7 @@ from ...state.changes import Step
 from ...state.records import pack, unpack
 from ...state.store import Store
 from ..engine.engine import Engine, Publication, Resumed
+from ..engine.filtering import OnlineFilter, View
 from ..engine.forecasts import ForecasterState
 from ..engine.model_versions import ModelVersion
 from ..macro.store import MacroStore
@@ -68,6 +69,16 @@ def publish_step(market: str, plan: PublishPlan, number: int) -> Step:
     return Step(market, PUBLISH, to_json(plan).decode(), position=number)
 
 
+def swap_payload(number: int, view: View | None) -> str:
+    """The version, and the worker's view if the older months were restated from that."""
+    return " ".join(map(str, (number, *(view or ()))))
+
+
+def _swap_of(step: Step) -> tuple[int, View | None]:
+    number, *view = map(int, step.payload.split())
+    return number, View._make(view) if view else None
+
+
 def adoption_step(market: str, forecaster: ForecasterState) -> Step:
     return Step(market, ADOPT, base64.b64encode(pack(forecaster)).decode())
 
@@ -95,9 +106,12 @@ def stored_settings(store: Store) -> MarketSettings:
 class _Replay:
     """One market. It has macro series of its own, since in a group each daemon has."""
 
-    def __init__(self, store: Store, macro_values: list[MacroValue]) -> None:
+    def __init__(self, store: Store, market: str, macro_values: list[MacroValue]) -> None:
         self.store, self.macro_values = store, macro_values
         self.engine: Engine | None = None
+        swaps = (_swap_of(step) for step in store.journal(market) if step.kind == REFIT)
+        self._views = {number: view for number, view in swaps if view}
+        self._prepared: dict[int, OnlineFilter] = {}
 
     def follow(self, step: Step) -> Publication | None:
         if step.kind == SETTINGS:
@@ -113,6 +127,8 @@ class _Replay:
 
     def _take(self, engine: Engine, step: Step) -> None:
         kind, payload = step.kind, step.payload
+        if kind in (SALE, WITHDRAWAL, REFIT):
+            self._prepare(engine)
         for event in [parse_event(from_json(payload))] if kind == REPEAT else events_in([step]):
             engine.add(event, step.sent)
         if kind == OPEN:
@@ -122,7 +138,9 @@ class _Replay:
         elif kind == REWIND:
             engine.rewind(parse_month(payload) if payload else None)
         elif kind in (REFIT, ROLLBACK):
-            engine.swap(load_version(self.store, step.market, int(payload)), kind)
+            number, _ = _swap_of(step)
+            version = load_version(self.store, step.market, number)
+            engine.swap(version, kind, self._prepared.pop(number, None))
         elif kind == RESTATE:
             engine.restate()
         elif kind == REISSUE:
@@ -137,6 +155,15 @@ class _Replay:
             engine.published.note_held(map(_update, payload.split("\n")))
         elif kind == CLEAR:
             engine.clear()
+
+    def _prepare(self, engine: Engine) -> None:
+        """Do a worker's part of a swap, just before the sales cease to be those that it saw."""
+        accepted = engine.tally.accepted
+        for number in [n for n, view in self._views.items() if view.events == accepted]:
+            events, closed = self._views.pop(number)
+            version = load_version(self.store, engine.market, number)
+            online = self._prepared[number] = engine.filter_for(version)
+            online.prepare(closed, engine.forecaster.furthest, events)
 
     def _restart(self, market: str, settings: MarketSettings) -> None:
         self._macro, self._unseen = MacroStore(settings.forecast), iter(self.macro_values)
@@ -153,6 +180,6 @@ def replay_journal(store: Store) -> Iterator[Publication]:
     for step in store.journal():
         if step.market != SHARED:
             if step.market not in replays:
-                replays[step.market] = _Replay(store, macro_values)
+                replays[step.market] = _Replay(store, step.market, macro_values)
             if publication := replays[step.market].follow(step):
                 yield publication

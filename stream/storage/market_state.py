@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from ...state.records import unpack
 from ...state.store import Store
 from ..engine.engine import Engine, EngineState, Resumed
-from ..engine.filtering import Checkpoint
+from ..engine.filtering import Checkpoint, OnlineFilter
 from ..engine.forecasts import ForecasterState
 from ..engine.model_versions import Candidate, ModelVersion
 from ..engine.refit_triggers import RefitAttempt
@@ -16,6 +16,8 @@ from . import queries
 from .archive import TOTALS, StoredArchive
 from .journal import load_version
 from .retry import Retrier, once
+
+MOST_READINGS = 10
 
 
 @dataclass
@@ -90,7 +92,8 @@ class MarketReader:
         macro: MacroStore | None = None,
     ) -> None:
         self._store, self._read = store, store.market(market).state
-        totals = TOTALS.validate_json(unpack(MarketState, self._read).totals)
+        state = unpack(MarketState, self._read)
+        totals, self._events = TOTALS.validate_json(state.totals), state.engine.tally.accepted
         sales = StoredArchive(store, market, once)
         resumed = Resumed(EngineState(open_month), version, sales=sales, totals=totals)
         self.engine = Engine(market, settings, macro or MacroStore(settings.forecast), resumed)
@@ -100,5 +103,26 @@ class MarketReader:
         """Take in what the daemon has committed since. Whether there was anything."""
         before, self._read = self._read, self._store.market(self.engine.market).state
         if self._read != before:
-            self.engine.ledger.follow(TOTALS.validate_json(unpack(MarketState, self._read).totals))
+            state = unpack(MarketState, self._read)
+            self.engine.ledger.follow(TOTALS.validate_json(state.totals))
+            self._events = state.engine.tally.accepted
         return self._read != before
+
+    def prepared(self, version: ModelVersion, closed: int) -> OnlineFilter:
+        """Its filter, with history worked out from the sales as they are by now.
+
+        A month that is read may be newer than the totals. So they are read again until they show
+        that none was, which makes the sales those after a known number of events.
+        """
+        engine, ledger, events = self.engine, self.engine.ledger, None
+        self.follow()
+        for _ in range(MOST_READINGS):
+            stamps = ledger.stamps(closed)
+            for month in range(version.model.first_month, closed + 1):
+                ledger.month(month, closed)
+            if not self.follow() or ledger.stamps(closed) == stamps:
+                events = self._events
+                break
+        online = engine.filter_for(version)
+        online.prepare(closed, engine.forecaster.furthest, events)
+        return online

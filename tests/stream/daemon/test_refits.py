@@ -4,7 +4,7 @@ import functools
 import json
 import multiprocessing
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from support import (
     SteppedDaemon,
     final_view,
     read_lines,
+    sale,
     small_city,
     tractwise,
     wait_until,
@@ -29,7 +30,10 @@ from support import (
 
 from tractwise.models.index import fit
 from tractwise.stream.daemon.refits import Refits
+from tractwise.stream.engine import engine
 from tractwise.stream.engine.model_versions import objection, refit
+from tractwise.stream.messages.months import parse_month
+from tractwise.stream.storage.journal import replay_journal
 
 SALES = small_city()
 EARLY, LATER = SALES[:900], SALES[900:]
@@ -186,3 +190,38 @@ def test_the_refit_and_rollback_commands_change_the_model_in_service(tmp_path):
         assert (message["value"], message["model_version"]) == (first[key]["value"], 1)
         assert (message["cause"], message["revision"]) == ("rollback", first[key]["revision"] + 2)
     assert len(tractwise("status", "--state", state, "--versions").stdout.splitlines()) == 2
+
+
+class HeldBack(AtOnce):
+    """Does a job on the spot, and hands its result over when the test says."""
+
+    def submit(self, job, /, *arguments):
+        result, future = job(*arguments), Future()
+        self.hand_over = lambda: future.set_result(result)
+        return future
+
+
+@pytest.mark.parametrize("more", [0, 50])
+def test_the_journal_replays_a_swap_whose_worker_had_not_seen_every_sale(
+    tmp_path, monkeypatch, more
+):
+    monkeypatch.setattr(engine, "VALUES_REDONE", 100)
+    worker = HeldBack()
+    late = [sale(day, day, 9e5, recorded_at="2016-09-01") for day in ("2016-08-03", "2015-03-03")]
+    with SteppedDaemon(
+        tmp_path, Refits(PATIENCE, lambda: worker), index={"revise_months": 6}
+    ) as daemon:
+        daemon.feed(EARLY)
+        worker.hand_over()
+        daemon.settle()
+        daemon.store.ask("town", "refit")
+        daemon.settle()
+        opened = daemon.market().open_period
+        daemon.feed([*late, *LATER[:more]])
+        assert (daemon.market().open_period > opened) == bool(more)
+        worker.hand_over()
+        daemon.feed(LATER[more : more + 5])
+        swaps = [step.payload for step in daemon.store.journal("town") if step.kind == "refit"]
+        assert swaps == ["1", f"2 {len(EARLY)} {parse_month(opened) - 1}"]
+        replayed = [u.model_dump() for each in replay_journal(daemon.store) for u in each.updates]
+        assert replayed == daemon.lines()

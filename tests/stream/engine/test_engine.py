@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 from support import quick_settings, sale, small_city
 
+from tractwise.models.index.online import track
 from tractwise.state.records import pack, unpack
+from tractwise.stream.engine import engine as engine_module
+from tractwise.stream.engine import filtering
 from tractwise.stream.engine.engine import Engine, EngineState, Resumed
 from tractwise.stream.engine.index_table import CLOSED, REVISION
 from tractwise.stream.engine.model_versions import ModelVersion, refit
@@ -269,6 +272,44 @@ def test_a_prepared_swap_gives_the_open_months_new_areas_the_same_past(version):
     assert (plain.latest.first, prepared.latest.first) == (FITTED - 17, FITTED - 4)
     assert len(published(prepared)["zip", "99999"]) == 19
     assert published(prepared) == published(plain)
+
+
+@pytest.mark.parametrize("month_closes", [False, True])
+def test_sales_that_came_since_a_long_history_was_prepared_revise_its_latest_months(
+    version, month_closes, monkeypatch
+):
+    monkeypatch.setattr(engine_module, "VALUES_REDONE", 100)
+    later = [each for each in LATER if month_closes and month_of(each.recorded_at) <= FITTED + 2]
+    before, meanwhile, after = (serving(version, index={"revise_months": 6}) for _ in range(3))
+    second = replace(version, number=2)
+    before.swap(second)
+    online = meanwhile.filter_for(second)
+    online.prepare(FITTED, meanwhile.forecaster.furthest, meanwhile.tally.accepted)
+    for engine in meanwhile, after:
+        feed(engine, [sale("late", "2016-06-03", 9e5), *later])
+    after.swap(second)
+    after.refresh()
+
+    filtered = []
+    monkeypatch.setattr(filtering, "track", lambda *a: filtered.append(len(a[1])) or track(*a))
+    assert meanwhile.swap(second, prepared=online) == (len(EARLY), FITTED)
+    meanwhile.refresh()
+    assert filtered == [6 + meanwhile.forecaster.furthest, 6 + month_closes]
+    older, newer, revised_from = published(before), published(after), FITTED + month_closes - 5
+    assert older["tract", "T0001"][FITTED].sales < newer["tract", "T0001"][FITTED].sales
+    for area, months in published(meanwhile).items():
+        assert months.keys() == newer[area].keys()
+        for month, held in months.items():
+            assert held[:6] == (older if month < revised_from else newer)[area][month][:6]
+
+
+def test_a_short_history_that_was_prepared_is_worked_out_again_with_an_old_sale(version):
+    engine = serving(version, index={"revise_months": 6})
+    online, before = engine.filter_for(replace(version, number=2)), figures(engine, "2015-03")
+    online.prepare(FITTED, engine.forecaster.furthest, engine.tally.accepted)
+    feed(engine, [sale("old", "2015-03-03")])
+    assert engine.swap(online.version, prepared=online) is None
+    assert figures(engine, "2015-03").sales == before.sales + 1
 
 
 def test_stray_dates_close_no_month_and_start_no_history():
