@@ -76,7 +76,8 @@ def _amount_traits(feature: int, numbers: Floats, weights: Floats) -> list[tuple
     for of_sales in weights[:, known]:
         trait, weight = Trait(feature, "", 0.0, 0.0), np.bincount(place, of_sales).astype(float)
         if weight.any():
-            trait = Trait(feature, "", _median(amounts, weight), _median(amounts, 1.0 * ties))
+            medians = (_median(amounts, each) for each in (weight, ties.astype(float)))
+            trait = Trait(feature, "", *medians)
         found.append((abs(float(weight @ rank)) * (trait.own != trait.market), trait))
     return found
 

@@ -74,7 +74,7 @@ def moran_eigenvectors(ties: sparse.csr_array, weight: Floats) -> Eigenvectors:
     degree = ties.T @ weight
     root = np.sqrt(np.maximum(degree, 1e-12))
     scaled, kind = ties @ sparse.diags_array(1 / root), "f4" if len(root) > MANY_KNOTS else "f8"
-    matrix = ((scaled.T * weight) @ scaled).astype(kind).toarray("F")
+    matrix = sparse.csc_array((scaled.T * weight) @ scaled, dtype=kind).toarray("F")
     constant = (degree / root / np.sqrt(weight.sum())).astype(kind)
     matrix -= np.outer(constant, constant).T
     values, vectors = scipy.linalg.eigh(matrix, overwrite_a=True, driver="evd")
