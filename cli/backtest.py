@@ -1,5 +1,6 @@
 """`tractwise backtest`"""
 
+import gc
 import logging
 from pathlib import Path
 from typing import Annotated, Literal
@@ -38,6 +39,7 @@ def backtest(
     from ..stream.files.history import read_history
 
     history = read_history(sales or [], settings)
+    gc.freeze()  # Modules and sales stay to the end: no search for garbage need see them.
     with progress("sales replayed") as report:
         summary = run_backtest(history, series or [], settings, out, report, method)
     if json:

@@ -45,7 +45,8 @@ def positions_in(names: Sequence[str], wanted: Texts) -> Ints:
 
 
 def home_numbers(homes: Texts) -> Ints:
-    return positions_in(sorted(set(homes.tolist()) - {""}), homes)
+    """In the order of their first sales; −1 for one without an id."""
+    return positions_in(list(filter(None, dict.fromkeys(homes.tolist()))), homes)
 
 
 def centre_of(position: Floats) -> Floats:

@@ -14,6 +14,7 @@ import scipy.linalg
 from scipy import ndimage, sparse
 
 from ..arrays import Floats, Ints, Texts
+from ..compiled import lean_kernel
 from ..robust import robust_scale, robust_weights
 from ..sales import Homes, Sales, positions_in
 from .age import AgeFeature, are_years, as_priced
@@ -32,8 +33,6 @@ NUMERIC_SHARE = 0.9
 # Prior standard deviations in log price. They only matter where sales are few.
 EFFECT_SD, BEND_SD, TRACT_SD, MONTH_SD = 0.5, 0.1, 0.3, 1.0
 REWEIGHTINGS = 6
-# The regression multiplies this many sales at a time, which bounds its memory.
-ROWS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
@@ -202,16 +201,24 @@ def dummies(index: Ints, size: int) -> sparse.csr_array:
     )
 
 
+@lean_kernel
+def _add_gram(starts: Ints, columns: Ints, entries: Floats, weight: Floats, total: Floats) -> None:
+    """Add to the upper triangle of `total` that of X'WX, for a sparse X with sorted rows."""
+    for row in range(len(weight)):
+        for one in range(starts[row], starts[row + 1]):
+            line, weighted = total[columns[one]], weight[row] * entries[one]
+            for other in range(one, starts[row + 1]):
+                line[columns[other]] += weighted * entries[other]
+
+
 def regress(
     columns: sparse.csr_array, penalty: Floats, month: Ints, tract: Ints, log_price: Floats
 ) -> Regression:
     """Iteratively reweighted ridge regression, with an effect for every month and tract."""
     count, months, tracts = len(log_price), int(month.max()) + 1, int(tract.max()) + 1
-    blocks = []
-    for first in range(0, count, ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
-        fixed = dummies(month[rows], months), dummies(tract[rows], tracts)
-        blocks.append((rows, sparse.csr_array(sparse.hstack([columns[rows], *fixed]))))
+    fixed = dummies(month, months), dummies(tract, tracts)
+    design = sparse.csr_array(sparse.hstack([columns, *fixed]))
+    design.sum_duplicates()
     ridge = np.repeat([MONTH_SD**-2, TRACT_SD**-2], [months, tracts])
     prior = np.asarray(scipy.linalg.block_diag(penalty, np.diag(ridge)))
     centre = float(np.median(log_price))
@@ -222,14 +229,10 @@ def regress(
     for _ in range(REWEIGHTINGS):
         scale = robust_scale(residual)
         weight = robust_weights(residual / scale)
-        normal, pull = scale**2 * prior, np.zeros(len(prior))
-        for rows, design in blocks:
-            weighted = design.copy()
-            weighted.data *= np.repeat(weight[rows], np.diff(design.indptr))
-            normal += (sparse.csr_array(weighted.T) @ design).toarray()
-            pull += (log_price[rows] - centre) @ weighted
-        solution = scipy.linalg.solve(normal, pull, assume_a="pos")
-        residual = log_price - centre - np.concatenate([design @ solution for _, design in blocks])
+        normal, pull = scale**2 * prior, (weight * (log_price - centre)) @ design
+        _add_gram(design.indptr, design.indices, design.data, weight, normal)
+        solution = scipy.linalg.solve(normal, pull, lower=False, assume_a="pos")
+        residual = log_price - centre - design @ solution
     coefficients, by_month, by_tract = np.split(solution, [len(penalty), len(penalty) + months])
     return Regression(coefficients, by_month + centre, by_tract, residual, weight)
 

@@ -41,7 +41,7 @@ def _versions(stored: str) -> SaleVersions:
     return tuple(starmap(_version, from_json(stored)))
 
 
-def _encoded(versions: SaleVersions) -> str:
+def encoded(versions: SaleVersions) -> str:
     """As plain tuples, which are written in two thirds of the time of named ones."""
     return to_json([(*v[:2], v.sale and v.sale[:], *v[3:]) for v in versions]).decode()
 
@@ -79,6 +79,6 @@ def note_unsaved(changes: Changes, market: str, cache: SaleCache) -> None:
     for month, month_sales in cache.unsaved():
         for key in sorted(month_sales):  # in the table's own order, which is the quickest to write
             if versions := month_sales[key]:
-                changes.sales.append((market, month, key, _encoded(versions)))
+                changes.sales.append((market, month, key, encoded(versions)))
             else:
                 changes.moved_sales.append((market, month, key))

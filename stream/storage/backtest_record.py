@@ -13,6 +13,7 @@ from ...state.errors import TractwiseError
 from ...state.records import pack
 from ..messages.macro import MacroValue
 from ..settings.market import MarketSettings
+from .archive import encoded
 
 if TYPE_CHECKING:
     from ..engine.engine import Engine
@@ -50,7 +51,7 @@ class BacktestRecord:
                 screened = ledger.screened(month, as_of)
                 for key, versions in ledger.cache.month_sales(month).items():
                     if versions:
-                        rows[engine.market, key] = to_json(versions).decode(), key in screened
+                        rows[engine.market, key] = encoded(versions), key in screened
         table = pd.DataFrame([(*key, *row) for key, row in rows.items()], columns=SALE_COLUMNS)
         table.to_parquet(self.folder / "sales.parquet", index=False, compression="zstd")
 
