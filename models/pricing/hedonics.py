@@ -7,7 +7,7 @@ registers use for "unknown", "none" and "new" alike.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -202,8 +202,9 @@ def dummies(index: Ints, size: int) -> sparse.csr_array:
 
 
 @lean_kernel
-def _add_gram(starts: Ints, columns: Ints, entries: Floats, weight: Floats, total: Floats) -> None:
-    """Add to the upper triangle of `total` that of X'WX, for a sparse X with sorted rows."""
+def _add_gram(matrix: tuple[Any, Any, Any], weight: Floats, total: Floats) -> None:
+    """Add to the upper triangle of `total` that of X'WX, for a CSR matrix X with sorted rows."""
+    starts, columns, entries = matrix
     for row in range(len(weight)):
         for one in range(starts[row], starts[row + 1]):
             line, weighted = total[columns[one]], weight[row] * entries[one]
@@ -230,7 +231,7 @@ def regress(
         scale = robust_scale(residual)
         weight = robust_weights(residual / scale)
         normal, pull = scale**2 * prior, (weight * (log_price - centre)) @ design
-        _add_gram(design.indptr, design.indices, design.data, weight, normal)
+        _add_gram((design.indptr, design.indices, design.data), weight, normal)
         solution = scipy.linalg.solve(normal, pull, lower=False, assume_a="pos")
         residual = log_price - centre - design @ solution
     coefficients, by_month, by_tract = np.split(solution, [len(penalty), len(penalty) + months])
