@@ -11,7 +11,6 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ...models.warm_up import warm_up
 from ...state.changes import Changes
 from ...state.database import place_of
 from ...state.errors import Fenced, StateError, TractwiseError, WentBack
@@ -32,6 +31,7 @@ from .metrics import Metrics
 from .processor import Processor
 from .refits import Refits, refits_for
 from .reporter import Reporter
+from .warm_up import warm_up
 from .workers import Jobs
 
 log = logging.getLogger(__name__)

@@ -48,7 +48,7 @@ import threading
 from tractwise.models.forecasting.kernels import predict_blocks
 from tractwise.models.index.tract_smoother import _smooth
 from tractwise.models.pricing.comparables import _likest
-from tractwise.models.warm_up import warm_up
+from tractwise.stream.daemon.warm_up import warm_up
 from tractwise.cli.main import app
 
 def count():

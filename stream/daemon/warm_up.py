@@ -8,10 +8,10 @@ import threading
 
 import numpy as np
 
-from .forecasting.bank import Bank, Forgetting, subsets
-from .index.tract_smoother import first_beliefs, smooth_tracts
-from .index.tracts import alone
-from .pricing.comparables import Described, match
+from ...models.forecasting.bank import Bank, Forgetting, subsets
+from ...models.index.tract_smoother import first_beliefs, smooth_tracts
+from ...models.index.tracts import alone
+from ...models.pricing.comparables import Described, match
 
 
 def _smoother() -> None:
