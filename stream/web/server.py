@@ -107,6 +107,8 @@ class HttpServer:
                 f"bad setting host or port: cannot listen on {host}:{port} ({error.strerror}); "
                 "choose another with --port"
             ) from None
+        # asyncio omits this on a socket made so, and each answer's body would then wait 40 ms.
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._socket.getsockname()[1]}"
         config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
         self._server = uvicorn.Server(config)

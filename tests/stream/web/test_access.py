@@ -1,5 +1,6 @@
 import contextlib
 import http.client
+import socket
 
 import httpx
 import pytest
@@ -59,3 +60,11 @@ def test_a_token_serves_under_any_name(tmp_path):
 def test_a_parameter_is_never_ignored(empty, path, detail):
     answer = empty[1].get(f"/v1/{path}")
     assert answer.status_code == 422 and detail in answer.json()["detail"]
+
+
+def test_an_answers_body_does_not_wait_for_its_head_to_be_acknowledged(tmp_path):
+    with SteppedDaemon(tmp_path) as daemon, httpx.Client(trust_env=False) as client:
+        client.get(f"{daemon.http.url}/v1/status").raise_for_status()
+        [connection] = daemon.http._server.server_state.connections
+        accepted = connection.transport.get_extra_info("socket")
+        assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
