@@ -180,17 +180,25 @@ class Daemon:
         is_open = self._outbox_has_room()
         self._is_paused = not is_open
         batches = [source.poll(self.offsets) if is_open else Batch() for source in self.sources]
+        return self._take(batches, self._pace(batches) if is_open else Pace.KEEPING_UP, now)
+
+    def _take(self, batches: list[Batch[Any]], pace: Pace, now: dt.datetime) -> bool:
+        """Work on the batches, and commit.
+
+        A poll of Kafka that times out leaves its callers' frames in a cycle. They must hold neither
+        the changes nor the arrivals, or only the collector could free those.
+        """
         changes = Changes()
-        for batch in batches:
+        read = [pair for pair in zip(self.sources, batches, strict=True) if pair[1]]
+        for _, batch in read:
             self.processor.accept(changes, batch, now)
-        pace = self._pace(batches) if is_open else Pace.KEEPING_UP
+            batch.arrivals = []
         self._retire_leftovers(changes, pace)
         self.processor.work(changes, now, pace)
         self._commit(changes)
         self.offsets |= changes.offsets
-        for source, batch in zip(self.sources, batches, strict=True):
-            if batch:
-                source.acknowledge(batch)
+        for source, batch in read:
+            source.acknowledge(batch)
         self.metrics.lag.set(self.kafka.lag() if self.kafka else 0)
         return bool(changes)
 
