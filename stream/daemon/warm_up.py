@@ -1,7 +1,7 @@
 """Compile, or read from the cache, the kernels that a model in service needs.
 
-A daemon does so while it has nothing else to do. On a new installation the worker that makes the
-first fit then finds the slowest of its kernels already in the cache.
+A daemon does so in a thread as it starts. On a new installation the worker that makes the first
+fit then finds the slowest of its kernels already in the cache.
 """
 
 import threading

@@ -17,7 +17,7 @@ from ..messages.sales import Event
 from ..messages.updates import Cause
 from ..settings.market import MarketSettings
 from .clock import first_month, months_reached
-from .filtering import Checkpoint, Estimate, OnlineFilter, View
+from .filtering import Checkpoint, Estimate, OnlineFilter, View, WorkedOut
 from .forecasts import AreaForecaster, AreaForecasts, ForecasterState
 from .index_table import Revisions
 from .ledger import Ledger, MonthCount, Totals
@@ -227,13 +227,8 @@ class Engine:
         if past and past.fingerprints == online.fingerprints(closed):
             self._close(self._note(past.estimate, closed, restate=True))
         elif past and past.view and self._is_worth_keeping(past.estimate, closed):
-            view, of_next_month = past.view, online.checkpoint
-            self._note(past.estimate, view.as_of, restate=True)
-            if view.as_of == closed:  # The next month's checkpoint is too late for this closing.
-                online.checkpoint = past.checkpoint
-            self._close(self.estimate(online, closed, closed))
-            if view.as_of == closed:
-                online.checkpoint = of_next_month
+            view = past.view
+            self._close(self._caught_up(online, past, closed))
         else:
             self._close(self.estimate(online, closed, closed, restate=True))
         self.online, self._cause, self.stale = online, cause, True
@@ -242,6 +237,17 @@ class Engine:
     def _is_worth_keeping(self, past: Estimate, closed: int) -> bool:
         is_long = past.sales.size > VALUES_REDONE
         return is_long and closed - past.as_of in (0, 1) and not self.is_preliminary
+
+    def _caught_up(self, online: OnlineFilter, past: WorkedOut, closed: int) -> Estimate:
+        """Restate history as the worker saw it, and revise that with what has come since."""
+        self._note(past.estimate, past.estimate.as_of, restate=True)
+        if past.estimate.as_of < closed:
+            return self.estimate(online, closed, closed)
+        # The open month's checkpoint is too late for this closing, but serves the next refresh.
+        of_open_month, online.checkpoint = online.checkpoint, past.checkpoint
+        estimate = self.estimate(online, closed, closed)
+        online.checkpoint = of_open_month
+        return estimate
 
     def restate(self) -> None:
         """Work all the closed months out again, with the model in service."""
