@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, get_args
 
 import numpy as np
@@ -156,5 +157,4 @@ class Revisions:
 
 
 def as_rows(columns: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
-    names = tuple(columns)
-    return (dict(zip(names, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    return map(dict, map(zip, repeat(tuple(columns)), zip(*columns.values(), strict=True)))

@@ -3,7 +3,6 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import replace
 from typing import Any
 
 from ..messages.batches import Arrival, Batch, Reject
@@ -33,7 +32,8 @@ class Decoder:
         for record in records:
             if not is_macro and (sale := plain_sale(record.value or b"")):
                 self._last_deleted[source] = None
-                batch.arrivals.append(Arrival(source, record.offset, sale, _sent(record)))
+                text = record.value.decode()
+                batch.arrivals.append(Arrival(source, record.offset, sale, _sent(record), text))
                 continue
             try:
                 change = self._change(source, record)
@@ -96,7 +96,7 @@ def _placed(delete: Arrival[Any], markets: Mapping[str, Set[str]]) -> Arrival[In
         )
     if not found:
         return delete
-    return replace(delete, event=delete.event.model_copy(update={"market": found[0]}))
+    return delete._replace(event=delete.event.model_copy(update={"market": found[0]}))
 
 
 def _content(record: Any) -> str:

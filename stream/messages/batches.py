@@ -3,19 +3,19 @@
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 Payload = TypeVar("Payload")
 
 
-@dataclass(frozen=True, slots=True)
-class Arrival(Generic[Payload]):
+class Arrival(NamedTuple, Generic[Payload]):
     """A valid message. `position` is a file's row (the first line is 1) or a Kafka offset."""
 
     source: str
     position: int
     event: Payload
     sent: int | None = None  # from Kafka: see `sent_stamp`
+    text: str | None = None  # as it came, if `Sale` reads that JSON as the same event
 
 
 @dataclass(frozen=True, slots=True)

@@ -62,7 +62,7 @@ class PublishPlan(NamedTuple):
 def event_step(event: Event, arrival: Arrival[Any], is_repeat: bool = False) -> Step:
     kind = REPEAT if is_repeat else SALE if isinstance(event, Sale) else WITHDRAWAL
     where = arrival.source, arrival.position, arrival.sent
-    return Step._make((event.market, kind, encode_event(event), *where))
+    return Step._make((event.market, kind, arrival.text or encode_event(event), *where))
 
 
 def publish_step(market: str, plan: PublishPlan, number: int) -> Step:

@@ -5,9 +5,11 @@ import random
 
 from support import small_city
 
+from tractwise.state.changes import Step
 from tractwise.stream.kafka.envelopes import read_change
 from tractwise.stream.messages.plain_sales import plain_sale
 from tractwise.stream.messages.sales import SALE_FIELDS, Sale, encode_event, parse_event
+from tractwise.stream.storage.journal import SALE, events_in
 
 SALES = small_city(months=3)
 NAMES = [
@@ -32,6 +34,8 @@ def assert_same(quick, payload):
     assert before is None and isinstance(full, Sale), payload
     assert (repr(quick), quick.key) == (repr(full), full.key), payload
     assert quick == full and encode_event(quick) == encode_event(full), payload
+    [journalled] = events_in([Step(full.market, SALE, payload.decode())])
+    assert repr(journalled) == repr(full), payload
 
 
 def test_usual_messages_are_read_quickly_with_features_nested_or_not():
