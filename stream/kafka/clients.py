@@ -1,13 +1,13 @@
 """kafka-python's clients as tractwise sets them up."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, __version__
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import KafkaError
-from kafka.partitioner import DefaultPartitioner
 
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
@@ -17,6 +17,8 @@ CONNECT_MS, REQUEST_MS = 3000, 10_000
 DELIVERY_SECONDS = 30
 BATCH_BYTES = 256 * 1024
 RECORD_BYTES = 32  # what a message takes in a batch besides its key and value, at most
+# `_shortcut` uses a private part of kafka-python, so only in the version that it was tested with.
+SHORTCUT_VERSION = "3.0.13"
 
 
 class Message(NamedTuple):
@@ -25,15 +27,6 @@ class Message(NamedTuple):
     value: str
     partition: int | None = None  # unset, that of its key
     headers: list[tuple[str, bytes]] | None = None
-
-
-class _Partitioner(DefaultPartitioner):
-    """Hashing the key, in Python, is a third of the cost of a send; one partition needs none."""
-
-    def partition(self, topic: str, *record: Any) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
-        if record[-1].partitions_for_topic(topic) == {0}:
-            return 0
-        return super().partition(topic, *record)
 
 
 def _is_abort_marker(_: Any, batch: Any) -> bool:
@@ -82,7 +75,6 @@ def open_producer(settings: Settings) -> KafkaProducer:
     return KafkaProducer(
         **_connection(settings),
         allow_auto_create_topics=False,
-        partitioner=_Partitioner(),
         linger_ms=1000,  # `send_all` says when a batch is to go.
         batch_size=BATCH_BYTES,
         max_block_ms=REQUEST_MS,
@@ -96,13 +88,31 @@ def send_all(producer: KafkaProducer, messages: Iterable[Message]) -> None:
     It waits after each batch: behind a full one, every message would wake the producer's thread.
     """
     futures, size = [], 0
+    shortcut = functools.cache(functools.partial(_shortcut, producer))
     for topic, key, value, partition, headers in messages:
-        size += len(key) + len(value) + RECORD_BYTES
-        if size > BATCH_BYTES:
+        key, value = key.encode(), value.encode()
+        own_size = len(key) + len(value) + RECORD_BYTES
+        if size + own_size > BATCH_BYTES:
             _await(producer, futures)
-            futures, size = [], len(key) + len(value) + RECORD_BYTES
-        futures.append(producer.send(topic, value.encode(), key.encode(), headers, partition))
+            futures, size = [], 0
+        size += own_size
+        is_plain = not (partition or headers or size > BATCH_BYTES)
+        if is_plain and (append := shortcut(topic)):
+            futures.append(append(key, value, [])[0])
+        else:
+            futures.append(producer.send(topic, value, key, headers, partition))
     _await(producer, futures)
+
+
+def _shortcut(producer: KafkaProducer, topic: str) -> Callable[..., Any] | None:
+    """The step in which `send` ends, if it can be taken at once.
+
+    Before that, `send` checks the message, hashes its key and formats a log line, which doubles
+    the cost. A small message for a topic of one partition needs none of that.
+    """
+    if __version__ != SHORTCUT_VERSION or producer.partitions_for(topic) != {0}:
+        return None
+    return functools.partial(producer._accumulator.append, TopicPartition(topic, 0), None)
 
 
 def _await(producer: KafkaProducer, futures: list[Any]) -> None:

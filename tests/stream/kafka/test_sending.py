@@ -1,0 +1,54 @@
+"""`send_all` delivers every message or raises, whether or not it takes its shortcut."""
+
+import contextlib
+import json
+
+import pytest
+from kafka import KafkaProducer, __version__
+from kafka.errors import MessageSizeTooLargeError, TopicAuthorizationFailedError
+from librdkafka import create_topic, deny, read_topic
+
+from tractwise.stream.files.config import load_settings
+from tractwise.stream.kafka import clients
+
+# Several batches, with a message in between that is larger than one.
+VALUES = [{"n": n, "text": "é" * (60_000 if n == 700 else 60)} for n in range(1500)]
+
+
+@pytest.fixture(params=[__version__, "another version"])
+def send(request, broker, topics, monkeypatch):
+    monkeypatch.setattr(clients, "SHORTCUT_VERSION", request.param)
+    with contextlib.closing(clients.open_producer(load_settings(kafka=broker.address))) as producer:
+        yield lambda values: clients.send_all(
+            producer,
+            (clients.Message(topics.index, str(v["n"] % 7), json.dumps(v)) for v in values),
+        )
+
+
+@pytest.mark.parametrize("partitions", [1, 3])
+def test_each_key_has_its_messages_once_and_in_order(broker, topics, send, partitions):
+    create_topic(broker.address, topics.index, partitions)
+    send(VALUES)
+    read = read_topic(broker.address, topics.index)
+    assert sorted(read, key=lambda v: v["n"] % 7) == sorted(VALUES, key=lambda v: v["n"] % 7)
+
+
+def test_one_message_that_the_topic_refuses_is_an_error(broker, topics, send):
+    create_topic(broker.address, topics.index, config={"max.message.bytes": "20000"})
+    with pytest.raises(MessageSizeTooLargeError):
+        send([{"n": 0, "text": "x" * 30_000}])
+
+
+def test_a_topic_that_may_not_be_written_is_an_error(broker, topics, send):
+    create_topic(broker.address, topics.index)
+    deny(broker.address, topics.index, "WRITE")
+    with pytest.raises(TopicAuthorizationFailedError):
+        send(VALUES)
+
+
+def test_the_pinned_version_takes_the_shortcut(broker, topics, monkeypatch):
+    create_topic(broker.address, topics.index)
+    monkeypatch.delattr(KafkaProducer, "send")
+    with contextlib.closing(clients.open_producer(load_settings(kafka=broker.address))) as producer:
+        clients.send_all(producer, [clients.Message(topics.index, "key", "{}")])
+    assert read_topic(broker.address, topics.index) == [{}]
