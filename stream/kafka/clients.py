@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, __version__
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import KafkaError
+from kafka.errors import BrokerResponseError, KafkaError
 
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
@@ -110,9 +110,10 @@ def _shortcut(producer: KafkaProducer, topic: str) -> Callable[..., Any] | None:
     Before that, `send` checks the message, hashes its key and formats a log line, which doubles
     the cost. A small message for a topic of one partition needs none of that.
     """
-    if __version__ != SHORTCUT_VERSION or producer.partitions_for(topic) != {0}:
-        return None
-    return functools.partial(producer._accumulator.append, TopicPartition(topic, 0), None)
+    with contextlib.suppress(BrokerResponseError):  # `send` reports it, after earlier messages
+        if __version__ == SHORTCUT_VERSION and producer.partitions_for(topic) == {0}:
+            return functools.partial(producer._accumulator.append, TopicPartition(topic, 0), None)
+    return None
 
 
 def _await(producer: KafkaProducer, futures: list[Any]) -> None:

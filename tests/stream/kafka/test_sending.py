@@ -52,3 +52,16 @@ def test_the_pinned_version_takes_the_shortcut(broker, topics, monkeypatch):
     with contextlib.closing(clients.open_producer(load_settings(kafka=broker.address))) as producer:
         clients.send_all(producer, [clients.Message(topics.index, "key", "{}")])
     assert read_topic(broker.address, topics.index) == [{}]
+
+
+def test_a_topic_that_cannot_be_seen_leaves_no_other_message_queued(broker, topics):
+    """The sink could not close its producer, and would report that in place of the cause."""
+    for topic in topics.index, topics.forecasts:
+        create_topic(broker.address, topic)
+    deny(broker.address, topics.forecasts, "DESCRIBE")
+    producer = clients.open_producer(load_settings(kafka=broker.address))
+    messages = [clients.Message(topic, "key", "{}") for topic in (topics.index, topics.forecasts)]
+    with pytest.raises(TopicAuthorizationFailedError):
+        clients.send_all(producer, messages)
+    producer.close(timeout=0)
+    assert read_topic(broker.address, topics.index) == [{}]
