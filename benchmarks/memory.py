@@ -77,7 +77,8 @@ def report(daemon: SteppedDaemon, sent: int, peak: float) -> str:
     months = len(daemon.processor.live_markets["town"].engine.ledger.months())
     size = (state / FILE_NAME).stat().st_size / 1e6
     with tempfile.TemporaryDirectory(dir=state.parent) as folder, apart() as pool:
-        copy = shutil.copytree(state, Path(folder, "state"))
+        # Closing a file here would release this process's locks on the database.
+        copy = pool.submit(shutil.copytree, state, Path(folder, "state")).result()
         ready, loaded, afresh = pool.submit(restart, copy).result()
     memory = f"{resident_megabytes():12.0f} {peak:8.0f} {size:12.0f}"
     return f"{sent:10d} {sales:10d} {months:7d} {memory} {ready:8.2f} {loaded:9.2f} {afresh:13.0f}"
