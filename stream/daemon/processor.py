@@ -138,12 +138,12 @@ class Processor:
             self.series.add(changes, event, arrival.source, arrival.position)
         elif self.markets.admit(event, now.date(), arrival.sent):
             self.held.live(changes, event.market).note_input(now)
-            changes.journal.append(journal.event_step(event, arrival))
+            changes.journal.append(journal.event_step(arrival))
             self._active.add(event.market)
         else:
             self.metrics.repeats.inc()
             if (live := self.live_markets[event.market]).engine.ledger.was_restamped:
-                changes.journal.append(journal.event_step(event, arrival, is_repeat=True))
+                changes.journal.append(journal.event_step(arrival, is_repeat=True))
                 live.unsaved = True
                 self._active.add(event.market)
 

@@ -59,7 +59,8 @@ class PublishPlan(NamedTuple):
         return engine.publish(self.share, self.most_owed, number)
 
 
-def event_step(event: Event, arrival: Arrival[Any], is_repeat: bool = False) -> Step:
+def event_step(arrival: Arrival[Any], is_repeat: bool = False) -> Step:
+    event: Event = arrival.event
     kind = REPEAT if is_repeat else SALE if isinstance(event, Sale) else WITHDRAWAL
     where = arrival.source, arrival.position, arrival.sent
     return Step._make((event.market, kind, arrival.text or encode_event(event), *where))
