@@ -21,9 +21,17 @@ from tractwise.stream.storage import journal
 FROZEN = {
     "state/migrations/versions/0001_first_schema.py": "00ee6899ffc0d43c",
     "tests/state/fixtures/schema-1.db.xz": "e2faf869a789588e",
+    "state/migrations/versions/0002_reconstructed_history.py": "89861efc1d1d434e",
+    "tests/state/fixtures/schema-2.db.xz": "93701beaca9e74be",
 }
 # No migration may lose a row of these.
-KEPT_TABLES = "journal", "sales", "models", "published", "vintages", "forecasts", "rejects"
+KEPT_TABLES = {
+    *("journal", "sales", "models", "published", "vintages", "forecasts", "rejects"),
+    *("reconstructed", "replay_models"),
+    *(f"segment_{name}" for name in ("published", "vintages", "forecasts")),
+}
+# What each release's stored model says that it holds constant. The first did not record it.
+HELD_CONSTANT = {"a555e1d": None, "7c2ae5c": "age"}
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +55,12 @@ def unpacked(release, folder):
 
 def row_counts(state):
     with contextlib.closing(sqlite3.connect(state / FILE_NAME)) as database:
-        return [database.execute(f"SELECT count(*) FROM {t}").fetchone() for t in KEPT_TABLES]
+        tables = KEPT_TABLES & {
+            row[0] for row in database.execute("SELECT name FROM sqlite_master")
+        }
+        return {
+            name: database.execute(f"SELECT count(*) FROM {name}").fetchone() for name in tables
+        }
 
 
 def test_no_public_name_disappears_and_each_new_one_is_listed(present):
@@ -71,7 +84,7 @@ def test_a_released_state_opens_whole_and_exports_what_it_did(releases, tmp_path
         before, theirs = row_counts(state), pd.read_csv(release / "export.csv", dtype=str)
         ours = pd.read_csv(io.StringIO(tractwise("export", "--state", state).stdout), dtype=str)
         pd.testing.assert_frame_equal(ours.iloc[:, : theirs.shape[1]], theirs)
-        assert row_counts(state) == before
+        assert row_counts(state).items() >= before.items()
 
 
 def test_a_daemon_goes_on_from_a_released_state(releases, tmp_path):
@@ -99,5 +112,7 @@ def test_a_daemon_goes_on_from_a_released_state(releases, tmp_path):
             daemon.settle()
             assert daemon.store.request(request).succeeded
             assert daemon.market("seattle").model.version > before.model.version
-            assert before.model.held_constant is None and daemon.lines()[-1]["own_share"] >= 0
+            assert daemon.lines()[-1]["own_share"] >= 0
+            assert before.model.held_constant == HELD_CONSTANT[release.name]
             assert daemon.market("seattle").model.held_constant == "age"
+            assert bool(daemon.lines("segments")) == ("segment_by" in config)
