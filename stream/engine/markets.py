@@ -13,10 +13,13 @@ from .screening import screen
 
 class Markets:
     def __init__(
-        self, settings: MarketSettings, resume: Callable[[str], Resumed] = lambda market: Resumed()
+        self,
+        settings: MarketSettings,
+        resume: Callable[[str], Resumed] = lambda market: Resumed(),
+        benchmark: str | None = None,
     ) -> None:
         self.settings, self._resume = settings, resume
-        self.macro = MacroStore(settings.forecast)
+        self.macro = MacroStore(settings.forecast, benchmark)
         self.engines: dict[str, Engine] = {}
         self.unloaded: set[str] = set()  # stored markets that have no engine yet
 

@@ -122,8 +122,8 @@ class MacroStore:
     leave their names in it, and by horizon the lessons that they pool.
     """
 
-    def __init__(self, settings: ForecastSettings) -> None:
-        self.settings = settings
+    def __init__(self, settings: ForecastSettings, benchmark: str | None = None) -> None:
+        self.settings, self.benchmark = settings, benchmark
         self.changes = 0
         self._series: defaultdict[str, History] = defaultdict(History)
         self.markets: set[str] = set()
@@ -164,8 +164,15 @@ class MacroStore:
         histories = filter(None, (self.history(name.replace(MARKET, market)) for name in names))
         return sum(history.count_released(end_of_month(by_month)) for history in histories)
 
+    def benchmark_of(self, market: str) -> str | None:
+        return self.benchmark and self.benchmark.replace(MARKET, market)
+
     def names_in_use(self) -> list[str]:
         """A name keeps its placeholder while there is no market or area to fill it."""
+        benchmarks = filter(None, map(self.benchmark_of, self.markets or {MARKET}))
+        return sorted({*self._names_in_forecasts(), *benchmarks})
+
+    def _names_in_forecasts(self) -> list[str]:
         names, markets = set(), self.markets or {MARKET}
         for variable in self.settings.predictors.values():
             names |= {name.replace(MARKET, each) for name in variable.names() for each in markets}
@@ -194,8 +201,8 @@ class MacroStore:
         return found
 
     def assumed_lags(self) -> dict[str, float]:
-        """The lag in days of each series in use that had a value with no release time."""
-        used = ((name, self.history(name)) for name in self.names_in_use())
+        """The lag in days of each series in a forecast that had a value with no release time."""
+        used = ((name, self.history(name)) for name in self._names_in_forecasts())
         return {name: history.lag / DAY for name, history in used if history and history.assumed}
 
 
