@@ -58,6 +58,11 @@ def _market_lines(market: "MarketStatus") -> Iterator[str]:
             yield f"  follows  {model.follows}"
     if market.preliminary:
         yield "           preliminary: it has seen little of history, so no value is closed"
+    if health := market.health:
+        yield from (f"  against  the benchmark: {line}" for line in health.comparisons())
+        yield from (f"  warning  {warning.text}" for warning in health.warnings)
+        if not health.warnings:
+            yield f"  health   no warning in {health.period}"
     if market.unpublished_months:
         yield f"  restated {market.unpublished_months} months are yet to be published"
     yield from _history_lines(market.history)

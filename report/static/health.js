@@ -1,4 +1,4 @@
-// The health of the feeds, the model and its refits.
+// The health of the index, the feeds, the model and its refits.
 
 import { bar, card, fill, h, note, table, tile } from "./dom.js";
 import * as text from "./format.js";
@@ -70,7 +70,29 @@ function macro({ macro: series }) {
     null,
     series.length
       ? table(["Series", "Latest", "State"], series.map(row))
-      : note("No forecast uses any."),
+      : note("No forecast uses any, and no benchmark is set."),
+  );
+}
+
+function comparison({ benchmark, last_year: year, since_start: whole }) {
+  if (!benchmark) return note("Set ", h("code", {}, "benchmark"), " to compare with an outside index.");
+  if (!year) return note(`${benchmark} has no two positive values a year apart in the index's months.`);
+  const row = (gap) => [
+    `${gap.first_period} to ${gap.last_period}`,
+    ...[gap.growth, gap.benchmark_growth, gap.gap].map(text.change),
+  ];
+  const gaps = whole.first_period === year.first_period ? [year] : [year, whole];
+  return table(["Growth", ">Index", `>${benchmark}`, ">Gap"], gaps.map(row));
+}
+
+function check({ health }) {
+  if (!health) return null;
+  const warning = (each) => h("p", { class: "problem" }, badge(each.kind, false), " ", each.text);
+  return card(
+    "Health check",
+    `Up to ${text.periodText(health.period)}.`,
+    health.warnings.length ? health.warnings.map(warning) : note(badge("no warning", true)),
+    comparison(health),
   );
 }
 
@@ -134,7 +156,11 @@ export class HealthView {
 
   async show(source, _, status) {
     const market = source?.status;
-    const ofModel = market && [quality(market), refits(market, await source.versions())];
+    const ofModel = market && [
+      check(market),
+      quality(market),
+      refits(market, await source.versions()),
+    ];
     fill(
       this.element,
       h("div", { class: "stack" }, feeds(status, market), macro(status)),

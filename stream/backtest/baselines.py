@@ -12,6 +12,7 @@ from ...models.sales import Sales, home_numbers, positions_in
 from ..engine.engine import Engine
 from ..engine.index_table import as_index
 from ..engine.sale_versions import SaleRecord, as_columns
+from ..health.benchmark import MarketPath
 from ..messages.forecasts import Forecast
 from ..messages.months import month_label
 from .vintage import Vintage
@@ -42,6 +43,7 @@ class BaselineMethod:
     def __init__(self, engine: Engine, name: str) -> None:
         self.engine, self.name = engine, name
         self.months: range | None = None
+        self.path: MarketPath | None = None
         self._hedonics: tuple[Hedonics, int] | None = None
         self._errors = np.empty(0)
         self._sent: dict[tuple[str, str, int], tuple[object, ...]] = {}
@@ -60,6 +62,9 @@ class BaselineMethod:
         )
         homes = Unsold(home[count:], positions_in(list(tracts), unsold.homes.tract), features[1])
         index, estimate = BASELINES[self.name](known, len(months), homes)
+        self.path = MarketPath(
+            months, index.log_index, lambda own: index.standard_error[np.array(own) - months.start]
+        )
 
         counts = np.zeros((len(tracts), len(months)), dtype=np.int64)
         np.add.at(counts, (area, known.period), 1)

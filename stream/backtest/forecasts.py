@@ -32,10 +32,13 @@ class SeriesBacktest:
 
 
 def backtest_series(
-    values: Iterable[MacroValue], settings: ForecastSettings, markets: Iterable[str] = ()
+    values: Iterable[MacroValue],
+    settings: ForecastSettings,
+    markets: Iterable[str] = (),
+    benchmark: str | None = None,
 ) -> SeriesBacktest:
     """What the daemon would have published. The forecaster takes periods in order of release."""
-    store, forecaster = MacroStore(settings), SeriesForecaster(settings)
+    store, forecaster = MacroStore(settings, benchmark), SeriesForecaster(settings)
     store.markets.update(markets)
     for value in values:
         store.add(value)

@@ -7,6 +7,8 @@ from ..engine.model_versions import Candidate
 from ..engine.refit_triggers import ScheduledRefits
 from ..engine.sale_versions import SaleRecord
 from ..engine.valuations import Valuer
+from ..health.benchmark import MarketPath
+from ..health.monitor import published_path
 from ..messages.months import month_label
 from ..settings.daemon import RefitSettings
 from .vintage import Vintage
@@ -23,6 +25,10 @@ class OwnModel:
     def months(self) -> range | None:
         latest = self.engine.latest
         return latest and range(latest.version.model.first_month, latest.as_of + 1)
+
+    @property
+    def path(self) -> MarketPath | None:
+        return published_path(self.engine)
 
     def vintage(self, as_of: int, sold_next: list[SaleRecord], is_last: bool) -> Vintage:
         engine = self.engine

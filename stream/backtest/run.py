@@ -27,6 +27,7 @@ from ..storage.backtest_record import BacktestRecord
 from .baselines import BaselineMethod
 from .files import BacktestFiles
 from .forecasts import backtest_series
+from .health import HealthLog
 from .own_model import OwnModel
 from .replay import MarketReplay
 from .summary import unmatched_lines, write_summary
@@ -61,7 +62,7 @@ def run_backtest(
         raise TractwiseError(f"--method {method} has no segments: leave out --segment-by")
     began, today = time.monotonic(), dt.date.today()
     values, unread = read_macro_files(series, settings.files)
-    markets = Markets(settings.of_markets())
+    markets = Markets(settings.of_markets(), benchmark=settings.benchmark)
     for value in values:
         markets.macro.add(value)
     rejects = list(history.rejects)
@@ -84,11 +85,13 @@ def run_backtest(
             else BaselineMethod(engine, method)
         )
         replays[market] = MarketReplay(markets, market, runner, today)
+    health = {market: HealthLog(replay.engine) for market, replay in replays.items()}
     record = BacktestRecord(out)
     record.start(settings.of_markets(), values)
     with BacktestFiles(out, bool(settings.segment_by)) as files, threadpool_limits(1):
         for vintage in _in_step(replays, by_market):
             files.write_vintage(vintage)
+            health[vintage.market].check(replays[vintage.market].method.path)
             if vintage.refit and not vintage.refit.objection:
                 record.write_model(vintage.market, vintage.refit.version)
             if vintage.refit:
@@ -97,7 +100,7 @@ def run_backtest(
             progress(bisect.bisect(months, vintage.as_of), len(months))
         rejects += [reject for replay in replays.values() for reject in replay.unused]
         record.write_sales(markets.engines.values())
-        of_series = backtest_series(values, settings.forecast, by_market)
+        of_series = backtest_series(values, settings.forecast, by_market, settings.benchmark)
         files.write_forecasts(of_series.forecasts)
         files.write_rejects([*rejects, *unread])
 
@@ -105,7 +108,7 @@ def run_backtest(
         raise TractwiseError(_why_nothing(rejects, values, of_series.summary, out))
     seconds = time.monotonic() - began
     return write_summary(
-        out, history, rejects, markets, versions, of_series.summary, seconds, settings
+        out, history, rejects, markets, versions, health, of_series.summary, seconds, settings
     )
 
 

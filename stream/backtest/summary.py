@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from ..settings.daemon import Settings
 from ..storage.frames import LABELS
 from .files import OF_SEGMENTS
 from .forecasts import score_market as score_forecasts
+from .health import HealthLog, health_lines
 from .scores import first_scored, read_table, score_market
 
 EXAMPLES_PER_CODE, NAMED_SERIES = 2, 5
@@ -132,6 +133,7 @@ def write_summary(
     rejects: list[Reject],
     markets: Markets,
     versions: list[VersionSummary],
+    health: Mapping[str, HealthLog],
     series: dict[str, Any],
     seconds: float,
     settings: Settings,
@@ -154,6 +156,7 @@ def write_summary(
     del tables
     by_market: dict[str, dict[str, Any]] = {
         name: _market_summary(markets.engines[name], own)
+        | {"health": health[name].summary()}
         | {"versions": [each.model_dump(mode="json") for each in versions if each.market == name]}
         for name, own in results.items()
     }
@@ -201,6 +204,8 @@ def headlines(summary: dict[str, Any]) -> Iterator[str]:
         span = f"{market['first_period']} to {market['last_period']}"
         yield f"{name}: {market['tracts']} tracts, {span}, scored from {market['scored_from']}."
         yield from (f"  Warning: {warning}." for warning in market["warnings"])
+        if market["health"]:
+            yield from (f"  {line}" for line in health_lines(market["health"]))
         served = [VersionSummary(**each) for each in market["versions"] if each["accepted"]]
         if served and served[-1].follows:
             yield f"  The index follows {served[-1].follows}."

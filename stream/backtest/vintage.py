@@ -7,6 +7,7 @@ from ...models.arrays import Floats
 from ..engine.forecasts import AreaForecasts
 from ..engine.model_versions import Candidate
 from ..engine.sale_versions import SaleRecord
+from ..health.benchmark import MarketPath
 from ..messages.forecasts import Forecast
 
 Columns = Mapping[str, Sequence[Any]]
@@ -28,6 +29,11 @@ class Method(Protocol):
     @property
     def months(self) -> range | None:
         """Those that the last vintage covers."""
+        ...
+
+    @property
+    def path(self) -> MarketPath | None:
+        """The market's index in the last vintage."""
         ...
 
     def vintage(self, as_of: int, sold_next: list[SaleRecord], is_last: bool) -> Vintage:

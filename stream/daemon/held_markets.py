@@ -24,7 +24,9 @@ class HeldMarkets:
     def __init__(self, settings: Settings, store: Store, retrying: Retrier) -> None:
         self.settings, self.store = settings, store
         self.markets = Markets(
-            settings.of_markets(), lambda name: Resumed(sales=StoredArchive(store, name, retrying))
+            settings.of_markets(),
+            lambda name: Resumed(sales=StoredArchive(store, name, retrying)),
+            settings.benchmark,
         )
         self.assignment = Assignment(frozenset())
         self.live_markets: dict[str, LiveMarket] = {}

@@ -15,6 +15,7 @@ from ..engine.engine import Engine, Tally
 from ..engine.filtering import OnlineFilter
 from ..engine.model_versions import Candidate, ModelVersion, summarise_version
 from ..engine.refit_triggers import attempt_of, is_overdue, refit_reason, scheduled, settings_change
+from ..health.schedule import ScheduledChecks
 from ..messages.batches import Pace
 from ..messages.months import month_label
 from ..messages.status import MarketStatus, RefitReport, VersionSummary
@@ -62,6 +63,7 @@ class LiveMarket:
         self.publisher = Publisher(engine, settings, partition, state.sequence, forecasts)
         history = state.history or HistoryState()
         self.history = MarketHistory(engine, settings, history, self.status.history)
+        self._checks = ScheduledChecks(engine, self.status.health)
         self.running: Running | None = None
         self.backoff, self.unsaved = Backoff(), True
         self._held_since: dt.datetime | None = None  # while a backlog holds the clock back
@@ -343,6 +345,11 @@ class LiveMarket:
         if plan.refresh:
             note_screened(changes, self.engine, self.status, self._verdicts)
         self.unsaved = True
+
+    def check_health(self, now: dt.datetime) -> None:
+        health = self._checks.health(now, self.publisher.sequence)
+        if health != self.status.health:
+            self.status.health, self.unsaved = health, True
 
     def save(self, changes: Changes) -> None:
         if not self.unsaved:

@@ -3,6 +3,7 @@
 import datetime as dt
 import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -11,6 +12,7 @@ from sqlalchemy.exc import DBAPIError
 
 from ...state.changes import Changes, Outgoing
 from ...state.store import Store
+from ..messages.health import WarningKind
 from ..messages.months import first_day, parse_month
 from ..messages.partitions import Assignment
 from ..messages.status import MarketStatus, Outcome, Status
@@ -136,7 +138,27 @@ def _of_markets(markets: list[MarketStatus]) -> Iterator[Metric]:
             refits.add_metric([market.market, outcome], market.refits.get(outcome, 0))
         for code, count in market.account.screened.items():
             screened.add_metric([market.market, code], count)
-    yield from (refits, screened)
+    yield from (refits, screened, *_of_health(markets))
+
+
+def _of_health(markets: list[MarketStatus]) -> Iterator[Metric]:
+    gaps = GaugeMetricFamily(
+        "tractwise_benchmark_gap_ratio",
+        "How far the index has outgrown its benchmark.",
+        labels=["market", "span"],
+    )
+    warnings = GaugeMetricFamily(
+        "tractwise_health_warning", "1 while the health check warns.", labels=["market", "kind"]
+    )
+    for market in markets:
+        if health := market.health:
+            for span, gap in ("last_year", health.last_year), ("since_start", health.since_start):
+                if gap:
+                    gaps.add_metric([market.market, span], gap.gap)
+            holding = {warning.kind for warning in health.warnings}
+            for kind in get_args(WarningKind):
+                warnings.add_metric([market.market, kind], float(kind in holding))
+    yield from (gaps, warnings)
 
 
 def _of_no_market(status: Status) -> Iterator[Metric]:

@@ -258,6 +258,7 @@ class Processor:
         live.advance(changes, now, pace)
         if live.publisher.is_due(now, is_behind, self._has_drained):
             live.publish(changes, now)
+        live.check_health(now)
         while live.publisher.largest_revisions:
             self.metrics.revision.observe(live.publisher.largest_revisions.pop())
         is_loading = is_behind and time.monotonic() - self._kept_up_at < FIT_WAIT_SECONDS

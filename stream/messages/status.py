@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from .health import Health
+
 Outcome = Literal["accepted", "rejected", "crashed", "timed_out"]
 
 
@@ -99,6 +101,7 @@ class MarketStatus(BaseModel):
         default={}, description="Sales that wait for the clock, by their month of recording."
     )
     unmatched: int = Field(default=0, description="Withdrawals whose sale has not come.")
+    health: Health | None = Field(default=None, description="Null until there is an index.")
 
 
 class SeriesStatus(BaseModel):

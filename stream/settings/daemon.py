@@ -7,6 +7,7 @@ from pydantic import Field
 
 from .base import Names, Secret, Section
 from .files import ReadOptions
+from .forecast import Name
 from .kafka import BrokerSettings, Servers, TopicSettings
 from .market import MarketSettings
 
@@ -90,6 +91,11 @@ class Settings(MarketSettings):
         description="A table of `area` and `name`, and any `level`, for the dashboard.",
     )
     map: Path | None = Field(default=None, description="A GeoJSON file of the tracts, for maps.")
+    benchmark: Name | None = Field(
+        default=None,
+        description="The macro series of an outside index, for the [health check](health.md). "
+        "`{market}` stands for each market's name. It never moves the index.",
+    )
     publish_seconds: float = Field(
         default=1, ge=0, description="Least time between a market's revisions."
     )

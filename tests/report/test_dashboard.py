@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import expect
 from support import QUICK, SteppedDaemon, sale, small_city
 
+from tractwise.stream.messages.macro import MacroValue
 from tractwise.stream.storage.valuations import Home, StoredValuer
 
 VIEWS = {
@@ -182,3 +183,15 @@ def test_without_coordinates_the_tracts_are_a_table_that_sorts(tmp_path, visit):
         page.get_by_label("Market", exact=True).select_option("ville")
         expect(page.locator("main")).to_contain_text("ville has 9 sales")
         page.close()
+
+
+def test_the_health_view_shows_the_gap_and_its_warning_once_the_benchmark_comes(tmp_path, visit):
+    with SteppedDaemon(tmp_path, benchmark="outside") as daemon:
+        daemon.feed(small_city(months=20))
+        page = visit(at(daemon, "health"))
+        check = page.locator(".card", has=page.get_by_text("Health check", exact=True))
+        expect(check).to_contain_text("no warning")
+        levels = {"2015-06": 100, "2015-07": 100, "2016-07": 150}
+        daemon.feed([MacroValue(series="outside", period=p, value=v) for p, v in levels.items()])
+        expect(check.locator(".problem")).to_contain_text("outside +50.0%")
+        expect(check.locator("table")).to_contain_text("2015-07 to 2016-07")
