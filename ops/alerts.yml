@@ -127,3 +127,11 @@ groups:
         annotations:
           summary: "The 90% intervals of {{ $labels.market }} hold under 80% of its sales."
           runbook: docs/runbook.md#tractwisecoveragelow
+
+      - alert: TractwiseHealthWarning
+        expr: tractwise_health_warning == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The health check of {{ $labels.market }} warns: {{ $labels.kind }}."
+          runbook: docs/runbook.md#tractwisehealthwarning

@@ -217,3 +217,18 @@ tests:
             exp_annotations:
               summary: "The 90% intervals of town hold under 80% of its sales."
               runbook: docs/runbook.md#tractwisecoveragelow
+
+  - interval: 1m
+    input_series:
+      - {series: 'tractwise_health_warning{market="town",kind="benchmark"}', values: "1x90"}
+      - {series: 'tractwise_health_warning{market="town",kind="volume"}', values: "1x30 0x59"}
+      - {series: 'tractwise_health_warning{market="city",kind="benchmark"}', values: "0x90"}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: TractwiseHealthWarning, exp_alerts: []}
+      - eval_time: 80m
+        alertname: TractwiseHealthWarning
+        exp_alerts:
+          - exp_labels: {market: town, kind: benchmark, severity: warning}
+            exp_annotations:
+              summary: "The health check of town warns: benchmark."
+              runbook: docs/runbook.md#tractwisehealthwarning
