@@ -76,7 +76,7 @@ function macro({ macro: series }) {
 
 function comparison({ benchmark, last_year: year, since_start: whole }) {
   if (!benchmark) return note("Set ", h("code", {}, "benchmark"), " to compare with an outside index.");
-  if (!year) return note(`${benchmark} has no two positive values a year apart in the index's months.`);
+  if (!year) return note(`${benchmark} is missing, or has no year of levels in common with the index.`);
   const row = (gap) => [
     `${gap.first_period} to ${gap.last_period}`,
     ...[gap.growth, gap.benchmark_growth, gap.gap].map(text.change),

@@ -39,5 +39,5 @@ class Health(BaseModel):
     def comparisons(self) -> list[str]:
         """The gaps in words, or why there are none."""
         gaps = (gap.describe(self.benchmark) for gap in (self.last_year, self.since_start) if gap)
-        lacking = f"{self.benchmark} has no two positive values a year apart in the index's months"
+        lacking = f"{self.benchmark} is missing, or has no year of levels in common with the index"
         return list(dict.fromkeys(gaps)) or ([lacking] if self.benchmark else [])
