@@ -48,7 +48,8 @@ class HealthMonitor:
         self.engine = engine
         self._samples: dict[int, MonthSample] = {}
 
-    def check(self, path: MarketPath) -> Health:
+    def check(self, path: MarketPath, with_mix: bool = True) -> Health:
+        """Only the mix needs the sales themselves, which a daemon may have to read."""
         macro = self.engine.forecaster.macro
         name = macro.benchmark_of(self.engine.market)
         series = macro.history(name) if name else None
@@ -56,7 +57,8 @@ class HealthMonitor:
         # The ledger has already screened the sales as of the latest values.
         as_of = self.engine.latest.as_of if self.engine.latest else path.months[-1]
         months = path.months[1:]  # A feed may have begun in the middle of its first month.
-        found = compared.warning, self._volume(months, as_of), *self._mix(months, as_of)
+        found = [compared.warning, self._volume(months, as_of)]
+        found += self._mix(months, as_of) if with_mix else []
         return Health(
             period=month_label(path.months[-1]),
             benchmark=name,

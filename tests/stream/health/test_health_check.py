@@ -117,9 +117,12 @@ def test_sales_that_are_always_recorded_late_are_no_fall_in_volume(tmp_path):
         ("home_mix", lambda sale: {"features": sale.features | {"living_sqft": 900.0}}),
     ],
 )
-def test_a_daemon_warns_of_a_shift_in_the_mix(tmp_path, kind, change):
+def test_a_daemon_warns_of_a_shift_in_the_mix_across_a_restart(tmp_path, kind, change):
     with SteppedDaemon(tmp_path) as daemon:
         daemon.feed([s.model_copy(update=change(s)) if s.date >= LATELY else s for s in SALES])
+        assert kinds(daemon) == [kind]
+    with SteppedDaemon(tmp_path) as daemon:
+        daemon.settle()
         assert kinds(daemon) == [kind]
 
 
