@@ -70,7 +70,7 @@ class Reconstruction:
         """Go on toward the daemon's open month. The last model gets the version `number`."""
         engine, deadline = self.engine, time.monotonic() + STEP_SECONDS
         self.reader.follow()
-        engine.forecaster.macro = macro
+        engine.forecaster.macro.take_series(macro)
         month = engine.open_month or next(iter(engine.reached()), open_month) - 1
         while month < open_month:
             engine.open(month := month + 1)

@@ -133,6 +133,10 @@ class MacroStore:
         """A copy for a worker has the series alone. What a market learns needs no pool."""
         return vars(self) | {"markets": set(), "pool": {}}
 
+    def take_series(self, newer: "MacroStore") -> None:
+        """Catch up with a later copy in place, since forecasters hold on to their store."""
+        self._series, self.changes = newer._series, newer.changes
+
     def add(self, value: MacroValue) -> bool:
         """False for a repeat, which changes nothing."""
         full = f"{value.dataset}:{value.series}" if value.dataset else value.series

@@ -110,6 +110,24 @@ def test_what_comes_after_the_load_retrains_in_the_same_way(tmp_path, backtest, 
         audit(daemon.store, daemon.lines(), SALES)
 
 
+def test_macro_values_that_arrive_during_a_replay_reach_its_forecasts(
+    tmp_path, backtest, monkeypatch
+):
+    """They are too recent to make the replay start over."""
+    monkeypatch.setattr(reconstruction, "STEP_SECONDS", 0)
+    with SteppedDaemon(tmp_path, **SETTINGS) as daemon:
+        daemon.script.batches.append(Batch([Arrival("t", 0, e) for e in (*RATES[:-4], *SALES)]))
+        while daemon.turn(wall_time()) and (daemon.market().history.progress or 0) < 0.2:
+            pass
+        history = daemon.processor.live_markets["town"].history
+        run = history.run
+        daemon.script.batches.append(Batch([Arrival("t", 0, each) for each in RATES[-4:]]))
+        daemon.turn(wall_time())
+        assert history.run == run != ""
+        daemon.settle()
+        assert_ends_as(backtest, daemon)
+
+
 def test_a_crash_in_the_replay_loses_nothing_and_no_model_is_fitted_twice(
     mortal, tmp_path, backtest, monkeypatch
 ):
