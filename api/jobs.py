@@ -41,21 +41,6 @@ def as_file(table: Table, path: Path) -> Path:
     return path
 
 
-def _options(market: str | None, columns: Columns, files: Mapping[str, Any]) -> ReadOptions:
-    return load_settings(files={**files, "market": market, "columns": dict(columns or {})}).files
-
-
-def _whole_table(market: str | None, columns: Columns, files: Mapping[str, Any]) -> ReadOptions:
-    """For a job that would pass over the options that choose or join rows."""
-    for name in ("keep", "drop", "homes"):
-        if files.get(name):
-            raise TractwiseError(
-                f"{name}: this job reads every row of its table as it stands; choose or join "
-                "the rows first"
-            )
-    return _options(market, columns, files)
-
-
 def _warn(lines: Iterable[str]) -> None:
     for line in lines:
         warnings.warn(line, stacklevel=3)
@@ -65,8 +50,28 @@ class Jobs:
     """`columns` names a field's column, as in `{"balance": "UPB"}`. Further keywords say how a
     table is read, as the config's `[files]` does: `date_order="dmy"`."""
 
+    _config: Path | None = None
+
     def _source(self) -> "contextlib.AbstractContextManager[Source]":
         raise NotImplementedError
+
+    def _options(
+        self, market: str | None, columns: Columns, files: Mapping[str, Any]
+    ) -> ReadOptions:
+        given = {**files, "market": market, "columns": dict(columns or {})}
+        return load_settings(self._config, files=given).files
+
+    def _whole_table(
+        self, market: str | None, columns: Columns, files: Mapping[str, Any]
+    ) -> ReadOptions:
+        """For a job that would pass over the options that choose or join rows."""
+        for name in ("keep", "drop", "homes"):
+            if files.get(name):
+                raise TractwiseError(
+                    f"{name}: this job reads every row of its table as it stands; choose or join "
+                    "the rows first"
+                )
+        return self._options(market, columns, files)
 
     def index(
         self,
@@ -88,10 +93,11 @@ class Jobs:
         from ..stream.jobs.stored import NoRows
         from ..stream.jobs.terms import Terms, index_in_terms
 
+        options = ReadOptions(columns=self._options(None, None, {}).columns)
         with tempfile.TemporaryDirectory(prefix="tractwise-") as scratch, self._source() as source:
             terms = Terms(
                 level=level,
-                regions=None if regions is None else read_regions(regions, ReadOptions()),
+                regions=None if regions is None else read_regions(regions, options),
                 frequency=frequency,
                 real=real,
                 series=() if series is None else [as_file(series, Path(scratch, "series.parquet"))],
@@ -126,7 +132,7 @@ class Jobs:
         **files: Any,
     ) -> pd.DataFrame:
         """Your columns and rows, with each price carried to the month `to`."""
-        marks = self._marks(loans, to, as_of, _whole_table(market, columns, files))
+        marks = self._marks(loans, to, as_of, self._whole_table(market, columns, files))
         _warn(marks.warnings)
         return marks.table
 
@@ -141,7 +147,7 @@ class Jobs:
         **files: Any,
     ) -> pd.DataFrame:
         """A row for each market: the sum of the marks, with its interval."""
-        marks = self._marks(loans, to, as_of, _whole_table(market, columns, files))
+        marks = self._marks(loans, to, as_of, self._whole_table(market, columns, files))
         _warn(marks.warnings)
         return pd.DataFrame(marks.totals)
 
@@ -159,7 +165,7 @@ class Jobs:
         from ..stream.jobs.adjustment import adjustment_page
 
         options, when = (
-            _whole_table(market, columns, files),
+            self._whole_table(market, columns, files),
             (month_given("to", to), as_of_month(as_of)),
         )
         with self._source() as source:
@@ -178,7 +184,7 @@ class Jobs:
         """A row for each home: its estimate, its evidence, and its comparables as a list."""
         from ..stream.jobs.valuations import FIRST, value_file
 
-        month, options = month_given("date", date), _options(market, columns, files)
+        month, options = month_given("date", date), self._options(market, columns, files)
         day = None if month is None else first_day(month)
         with tempfile.TemporaryDirectory(prefix="tractwise-") as scratch, self._source() as source:
             path = as_file(homes, Path(scratch, "homes.parquet"))
@@ -208,7 +214,7 @@ class Jobs:
         """A ratio study of your assessed values, or else of tractwise's own."""
         from ..stream.jobs.ratio_study import ratio_study
 
-        options, by = _whole_table(market, columns, files), [by] if isinstance(by, str) else by
+        options, by = self._whole_table(market, columns, files), [by] if isinstance(by, str) else by
         with contextlib.ExitStack() as stack:
             source = functools.cache(lambda: stack.enter_context(self._source()))
             return ratio_study(source, assessed, options, by, (start, end, to), trim).table
@@ -220,7 +226,8 @@ class State(Jobs):
     def __init__(
         self, folder: str | Path | None = None, *, config: str | Path | None = None
     ) -> None:
-        self._settings = load_settings(Path(config) if config else None, state=folder)
+        self._config = Path(config).absolute() if config else None
+        self._settings = load_settings(self._config, state=folder)
 
     def __repr__(self) -> str:
         return f"State({str(self._settings.state)!r})"

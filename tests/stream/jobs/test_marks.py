@@ -205,3 +205,13 @@ def test_a_job_that_keeps_every_row_refuses_to_be_asked_for_some(town_backtest, 
     table = pd.DataFrame({"date": ["2016-01"] * 5, "price": 9, "assessed": 9, "tract": "T0004"})
     with pytest.raises(api.TractwiseError, match="keep: this job reads every row"):
         getattr(town_backtest, job)(table, keep={"tract": ["T0005"]})
+
+
+def test_a_states_config_says_how_tables_are_read_and_keywords_beat_it(town_daemon, tmp_path):
+    config, loans = tmp_path / "tractwise.toml", LOANS.rename(columns={"price": "paid"})
+    config.write_text('[files]\ndate_order = "dmy"\ncolumns = { price = "paid" }\n')
+    state = api.State(town_daemon.settings.state, config=config)
+    expected = api.State(town_daemon.settings.state).mark(LOANS).marked.tolist()
+    assert state.mark(loans.assign(date=["10/03/2015", "01/08/2016"])).marked.tolist() == expected
+    american = loans.assign(date=["03/10/2015", "08/01/2016"])
+    assert state.mark(american, date_order="mdy").marked.tolist() == expected
