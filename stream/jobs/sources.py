@@ -102,6 +102,12 @@ def _sales_known(versions: Sequence[str], screened: Any, as_of: str | None) -> p
     return sales.sort_values(["date", "sale_id"], ignore_index=True)
 
 
+def _latest_of_areas(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """A market's latest forecasts, without those of a series target that has its name."""
+    rows = forecasts.loc[forecasts["level"] != "series"]
+    return rows.loc[rows["as_of"] == rows["as_of"].max()]
+
+
 def _latest_model(summaries: list[dict[str, Any]], as_of: str) -> dict[str, Any]:
     known = (s for s in reversed(summaries) if s["accepted"] and s["last_period"] <= as_of)
     return next(known, {})
@@ -153,7 +159,7 @@ class StateSource(Source):
             queries.current_forecasts(queries.Areas(market, segment=self.segment))
         )
         rows = pd.DataFrame([from_json(row.message) for row in stored], columns=FORECAST_COLUMNS)
-        rows = rows.loc[rows["as_of"] == rows["as_of"].max()]
+        rows = _latest_of_areas(rows)
         return rows if as_of is None else rows.loc[rows["as_of"] <= as_of]
 
     def sales(self, market: str, as_of: str | None) -> pd.DataFrame:
@@ -218,9 +224,8 @@ class BacktestSource(Source):
 
     def forecasts(self, market: str, as_of: str | None) -> pd.DataFrame:
         rows = self._forecasts
-        is_own = (rows["market"] == market) & (rows["level"] != "series")
-        rows = rows.loc[is_own & (rows["as_of"] <= (as_of or "9999"))]
-        return rows.loc[rows["as_of"] == rows["as_of"].max()]
+        is_wanted = (rows["market"] == market) & (rows["as_of"] <= (as_of or "9999"))
+        return _latest_of_areas(rows.loc[is_wanted])
 
     def _summary(self, market: str) -> dict[str, Any]:
         return from_json((self.folder / "summary.json").read_bytes())["markets"][market]

@@ -5,10 +5,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from support import FEATURES, QUICK, write_csv
+from support import FEATURES, QUICK, SteppedDaemon, write_csv
 
 from tractwise import api
 from tractwise.stream.files.columnar import UserTable
+from tractwise.stream.messages.macro import MacroValue
 from tractwise.stream.settings.files import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings(
@@ -215,3 +216,14 @@ def test_a_states_config_says_how_tables_are_read_and_keywords_beat_it(town_daem
     assert state.mark(loans.assign(date=["10/03/2015", "01/08/2016"])).marked.tolist() == expected
     american = loans.assign(date=["03/10/2015", "08/01/2016"])
     assert state.mark(american, date_order="mdy").marked.tolist() == expected
+
+
+def test_a_series_target_with_the_markets_name_hides_none_of_its_forecasts(tmp_path, town_sales):
+    later = [MacroValue(series="rate", period=f"2018-{n:02d}", value=n) for n in range(1, 13)]
+    forecast = {"targets": {"town": {"value": "rate"}}}
+    with SteppedDaemon(tmp_path, forecast=forecast) as daemon:
+        daemon.feed(town_sales)
+        before = api.State(tmp_path).mark(LOANS, "2017-12")
+        daemon.feed(later)
+        assert ("town", "series") in {key[:2] for key in daemon.stored_forecasts()}
+        pd.testing.assert_frame_equal(api.State(tmp_path).mark(LOANS, "2017-12"), before)
