@@ -5,8 +5,9 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import cast
 
+from ..engine.sale_versions import SaleRecord, SaleVersion, SaleVersions, revised, version_of
 from ..engine.screening import screen, screen_all
 from ..messages.batches import Arrival, Reject
 from ..messages.sales import DEED_ID, Event, Sale
@@ -17,10 +18,11 @@ _EXAMPLES_PER_CODE = 3
 _NO_DEED: dict[str, float | str] = {}
 
 
-class Kept(NamedTuple):
+@dataclass(slots=True)
+class Kept:
     """As much of a sale as screening needs, since a whole file of them is held."""
 
-    row: int
+    row: int = field(compare=False)
     market: str
     key: str
     date: dt.date
@@ -28,6 +30,7 @@ class Kept(NamedTuple):
     tract: str
     property_id: str | None
     features: dict[str, float | str]  # only its `deed_id`
+    rest: int  # a hash of all else, which tells a correction from a copy
 
 
 @dataclass
@@ -45,7 +48,7 @@ class Rejects:
 
 @dataclass
 class Summary:
-    """Each row is one of: used, screened out, superseded by a later row, a withdrawal, rejected."""
+    """Each row is one of: used, screened out, superseded by another row, a withdrawal, rejected."""
 
     rows: int = 0
     used: list[Kept] = field(default_factory=list)
@@ -56,11 +59,24 @@ class Summary:
     sample: Sample[Sale] = field(default_factory=Sample)  # of those that are not rejected
 
 
+def _version(row: int, event: Event) -> SaleVersion:
+    """With a `Kept` in place of the sale's record. `revised` only compares those."""
+    version = version_of(event)
+    if not isinstance(event, Sale) or not (sale := version.sale):
+        return version
+    what = sale.date, sale.price, sys.intern(sale.tract), sale.property_id
+    deed = {DEED_ID: sale.features[DEED_ID]} if event.deed_id else _NO_DEED
+    rest = hash((sale.zip, sale.latitude, sale.longitude, frozenset(sale.features.items())))
+    kept = Kept(row, sys.intern(event.market), sale.key, *what, deed, rest)
+    return version._replace(sale=cast(SaleRecord, kept))
+
+
 def summarise(
     items: Iterable[Arrival[Event] | Reject], rules: ScreeningRules, today: dt.date
 ) -> Summary:
     summary = Summary()
-    current: dict[tuple[str, str], Kept] = {}
+    versions: dict[tuple[str, str], SaleVersions] = {}
+    sales = 0
     for item in items:
         summary.rows += 1
         if isinstance(item, Reject):
@@ -68,19 +84,20 @@ def summarise(
         elif problem := screen(item.event, rules, today):
             summary.rejects.add(item.position, problem.code, str(problem))
         else:
-            event = item.event
-            market, key = sys.intern(event.market), event.key
-            summary.superseded += current.pop((market, key), None) is not None
+            event, new = item.event, _version(item.position, item.event)
+            identity = sys.intern(event.market), event.key
+            old = versions.pop(identity, None)
+            versions[identity] = revised(old, new) if old else (new,)
             if isinstance(event, Sale):
                 summary.sample.add(event)
-                what = event.date, event.price, sys.intern(event.tract), event.property_id
-                deed = {DEED_ID: event.features[DEED_ID]} if event.deed_id else _NO_DEED
-                current[market, key] = Kept(item.position, market, key, *what, deed)
+                sales += 1
             else:
                 summary.withdrawals += 1
-    verdicts = screen_all(current.values(), rules)
-    for identity, sale in current.items():
-        if problem := verdicts.get(identity):
+    current = [cast(Kept, own[-1].sale) for own in versions.values() if own[-1].sale]
+    summary.superseded = sales - len(current)
+    verdicts = screen_all(current, rules)
+    for sale in current:
+        if problem := verdicts.get((sale.market, sale.key)):
             summary.screened.add(sale.row, problem.code, str(problem))
         else:
             summary.used.append(sale)
