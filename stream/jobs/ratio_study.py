@@ -126,12 +126,19 @@ def _groups_of(sales: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
     return {name: groups[name] for name in by}
 
 
+def _market_sales(source: Source, market: str) -> pd.DataFrame:
+    """The stored sales that pass screening. Every study uses these, whoever made the values."""
+    sales = source.sales(market, None)
+    return sales.loc[~sales["screened"]]
+
+
 def of_own_valuations(
     source: Source, market: str, by: Sequence[str], start: int | None, end: int | None
 ) -> Sample:
     from .valuations import blind_valuations  # It loads the models, and numba with them.
 
-    sales = blind_valuations(source, market, start, end).rename(columns={"estimate": "assessed"})
+    sales = blind_valuations(source, market, _market_sales(source, market), start, end)
+    sales = sales.rename(columns={"estimate": "assessed"})
     about = (
         f"tractwise's values in {market}, each from the records up to the month before its sale."
     )
@@ -165,8 +172,7 @@ def of_user_values(
             {"property_id": np.asarray(table.ids("property_id")), "assessed": assessed}
         )
         homes = homes.loc[homes["property_id"] != ""].drop_duplicates("property_id", keep="last")
-        sold = source().sales(market, None)
-        sales = sold.loc[~sold["screened"]].merge(homes.reset_index(), on="property_id")
+        sales = _market_sales(source(), market).merge(homes.reset_index(), on="property_id")
         groups = {name: labels[sales["index"]] for name, labels in groups.items()}
         groups |= _groups_of(sales, [name for name in by or ["tract"] if name not in own])
         about.append(f"Prices are those of the same homes' sales in {market} that pass screening.")

@@ -121,10 +121,9 @@ def value_file(
 
 
 def blind_valuations(
-    source: Source, market: str, start: int | None, end: int | None
+    source: Source, market: str, sales: pd.DataFrame, start: int | None, end: int | None
 ) -> pd.DataFrame:
-    """Stored sales, each with the `estimate` that was made from the records of the month before."""
-    sales = source.sales(market, None)
+    """These stored sales, each with the `estimate` from the records of the month before."""
     if isinstance(source, BacktestSource):
         sales = sales.merge(source.valuations(market).loc[:, ["sale_id", "estimate"]])
         return sales.loc[sales["month"] >= (start or source.scored_months(market).start)]

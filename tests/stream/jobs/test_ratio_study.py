@@ -2,6 +2,7 @@ import assesspy
 import numpy as np
 import pandas as pd
 import pytest
+from support import FEATURES, QUICK, SteppedDaemon, write_csv
 
 from tractwise import api
 
@@ -58,9 +59,11 @@ def test_a_roll_without_prices_is_joined_to_the_sales_and_adjusted_for_time(town
     assert town.ratios(roll).cod[0] > 0.5
 
 
-def test_tractwises_own_values_are_studied_blind(town_backtest):
+def test_tractwises_own_values_are_studied_blind(town_backtest, town_sales):
     table = town_backtest.ratios(by=["tract", "kind"], start="2017-01", trim=0)
+    screened = [town_sales[row - 2].sale_id for row in town_backtest.rejected.row]
     valued = town_backtest.valuations.query("period >= '2017-01'")
+    valued = valued[~valued.sale_id.isin(screened)].reset_index()
     assert table.cod[0] == pytest.approx(assesspy.cod(valued.estimate, valued.price))
     assert table.groupby("by").sales.sum().tolist() == [len(valued)] * 4
     with pytest.raises(api.TractwiseError, match="--by colour: choose from 'tract'.*'kind'"):
@@ -71,5 +74,29 @@ def test_a_backtests_verdict_has_a_hedonic_rival_and_trimmed_ratios(town_backtes
     scores = town_backtest.summary["markets"]["town"]["valuations"]
     # The simulated noise of 12% alone makes a median error of 8%.
     assert 0.075 < scores["baselines"]["hedonic"] < 0.11 < scores["baselines"]["tract_median"]
-    assert scores["trimmed"]["cod"] == pytest.approx(town_backtest.ratios().cod[0])
+    # The verdict is on every sale that was valued, screened or not.
+    valued = town_backtest.valuations[["period", "estimate", "price"]]
+    valued = valued[valued.period >= town_backtest.summary["markets"]["town"]["scored_from"]]
+    assert scores["trimmed"]["cod"] == pytest.approx(town_backtest.ratios(valued).cod[0])
     assert "A plain hedonic model" in (town_backtest.folder / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("kind", ["state", "backtest"])
+def test_screened_sales_are_left_out_whoever_made_the_values(kind, tmp_path, town_sales):
+    one = next(each for each in town_sales if f"{each.recorded_at:%Y-%m}" == "2017-03")
+    bulk = [
+        one.model_copy(update={"sale_id": f"b{n}", "property_id": f"b{n}", "price": 9_000_000.0})
+        for n in range(12)
+    ]
+    sales = [*town_sales, *bulk]
+    if kind == "state":
+        with SteppedDaemon(tmp_path) as daemon:
+            daemon.feed(sales)
+        town = api.State(tmp_path)
+    else:
+        path = write_csv(tmp_path / "sales.csv", sales)
+        town = api.backtest(path, features=FEATURES, settings={"model": QUICK})
+    roll = pd.DataFrame({"property_id": [each.property_id for each in sales], "assessed": 300_000})
+    month = f"{one.date:%Y-%m}"
+    ours, theirs = (town.ratios(each, start=month, end=month, trim=0) for each in (None, roll))
+    assert ours.sales[0] == theirs.sales[0] <= sum(f"{s.date:%Y-%m}" == month for s in town_sales)
