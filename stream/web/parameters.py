@@ -22,6 +22,8 @@ from .answers import Problem
 
 DEFAULT_PAGE, LONGEST_PAGE = 1_000, 10_000
 SHOWN_NAMES = 20
+# jQuery and others add this parameter, with the time as its value, to get past caches.
+CACHE_BUSTER = "_"
 # PostgreSQL cannot compare with a NUL.
 NAME: dict[str, Any] = {"max_length": MAX_ID_CHARS, "pattern": r"^[^\x00]*$"}
 AS_OF_PATTERN = r"^[0-9]{4}-(0[1-9]|1[0-2])(-(0[1-9]|[12][0-9]|3[01]))?$"
@@ -80,6 +82,8 @@ async def refuse_unknown(request: Request) -> None:
     route = request.app.openapi()["paths"][request.scope["path"]][request.method.lower()]
     known = {p["name"]: p["schema"] for p in route.get("parameters", ()) if p["in"] == "query"}
     for name in request.query_params:
+        if name == CACHE_BUSTER:
+            continue
         if name not in known:
             like = "".join(f" (is it {n}?)" for n in difflib.get_close_matches(name, known, 1))
             taken = ", ".join(known) or "none"

@@ -68,3 +68,8 @@ def test_an_answers_body_does_not_wait_for_its_head_to_be_acknowledged(tmp_path)
         [connection] = daemon.http._server.server_state.connections
         accepted = connection.transport.get_extra_info("socket")
         assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+
+
+def test_a_clients_cache_busting_parameter_is_let_pass(empty):
+    assert empty[1].get("/v1/status?_=1712").status_code == 200
+    assert empty[1].get("/v1/status?_=1712&_x=1").status_code == 422
