@@ -21,6 +21,7 @@ from .statements import among, insert_into, upsert_rows
 log = logging.getLogger(__name__)
 
 PARTITION_COUNT = "shares"
+REMOVE = "remove"  # the kind of a request to remove a market
 # In `shared`: the Unix time, in milliseconds, of the last restore or loss of commits. Revisions go
 # on from there.
 RESTORED = "restored"
@@ -287,6 +288,12 @@ class Store:
         table = schema.requests
         query = table.select().where(table.c.answer.is_(None)).order_by(table.c.id)
         return [Request(*row) for row in self.rows(query)]
+
+    def removals(self) -> dict[str, int]:
+        """How often each market has been removed."""
+        market = schema.requests.c.market
+        query = select(market, func.count()).filter_by(kind=REMOVE, succeeded=True)
+        return dict(self.rows(query.group_by(market)))
 
     def request(self, number: int) -> Request:
         (row,) = self.rows(schema.requests.select().where(schema.requests.c.id == number))

@@ -87,7 +87,7 @@ class Daemon:
             self.replays = replays or Jobs(settings.refit.timeout_seconds)
             stack.callback(self.replays.close)
             inbox, self.sources, self.kafka, sink = startup.connect(
-                settings, accept_gap, STUCK_SECONDS, self._markets_with
+                settings, accept_gap, STUCK_SECONDS, self._markets_with, self._removals
             )
             self.group = self.kafka and self.kafka.group
             for each in filter(None, (self.group, *self.sources)):
@@ -114,6 +114,9 @@ class Daemon:
 
     def _markets_with(self, ids: Sequence[str]) -> list[tuple[str, str]]:
         return self.retrying(lambda: markets_with(self.store, ids))
+
+    def _removals(self) -> dict[str, int]:
+        return self.retrying(self.store.removals)
 
     def run(self) -> None:
         """Until `stopping` is set."""

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence, Set
 
 from ...state.changes import Changes, Outgoing, Request
-from ...state.store import Store
+from ...state.store import REMOVE, Store
 from ..backtest.reconstruction import Progress
 from ..engine.screening import screen
 from ..messages.batches import Arrival, Batch, Pace, Reject
@@ -27,7 +27,7 @@ from .market import FORCE, REQUEST, LiveMarket
 from .metrics import Metrics
 from .publisher import PART_VALUES
 from .refits import Refits
-from .requests import REMOVE, answered, refit_answer, remove, roll_back
+from .requests import answered, refit_answer, remove, roll_back
 from .workers import Jobs
 
 log = logging.getLogger(__name__)

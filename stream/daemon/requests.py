@@ -10,8 +10,6 @@ from ..storage.journal import ROLLBACK, load_version
 from ..storage.retry import Retrier
 from .market import FORCE, LiveMarket
 
-REMOVE = "remove"
-
 
 def answered(request: Request, succeeded: bool, answer: str) -> Request:
     return request._replace(succeeded=succeeded, answer=answer)

@@ -11,7 +11,7 @@ from ...state.database import place_of
 from ...state.errors import StateError
 from ...state.lock import take_lock
 from ...state.store import Store
-from ..files.inbox import Inbox
+from ..files.inbox import Inbox, Removals
 from ..files.sales import check_options, read_sales
 from ..macro.reader import read_macro
 from ..messages.batches import Source
@@ -64,14 +64,14 @@ def own_store(settings: Settings) -> Iterator[Store]:
 
 
 def connect(
-    settings: Settings, accept_gap: bool, longest_turn: float, locate: "Locate"
+    settings: Settings, accept_gap: bool, longest_turn: float, locate: "Locate", removals: Removals
 ) -> Connections:
     """Nothing is read or sent yet."""
     check_options(settings.files)
     inbox = _folder("inbox", settings.inbox or settings.state / "inbox")
     read = functools.partial(read_sales, options=settings.files, features=settings.features)
     read_series = functools.partial(read_macro, options=settings.files)
-    sources: list[Source[Any]] = [Inbox(inbox / "macro", read_series), Inbox(inbox, read)]
+    sources: list[Source[Any]] = [Inbox(inbox / "macro", read_series), Inbox(inbox, read, removals)]
     if settings.kafka is None:
         return Connections(inbox, sources, None, JsonLinesSink(settings.state))
     # Slow to import.

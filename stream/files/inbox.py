@@ -2,6 +2,14 @@
 
 A file is known by a digest of its content, and its offset is the number of its items committed.
 It is moved only after its last batch is committed, so a crash at any moment resumes exactly.
+
+Once a market has been removed, a file may be needed again. So it also has an offset for each market
+that it feeds, which starts anew when that market is removed: a second reading gives a market only
+the items that it does not hold. The offsets of a file whose key is KEY are:
+
+    KEY, or KEY:N        its position, in a reading that began after N removals of any market
+    KEY:done             N + 1, once that reading has ended
+    KEY:M:market:NAME    how far that market, removed M times, has had it; rejects have no NAME
 """
 
 import contextlib
@@ -9,14 +17,14 @@ import hashlib
 import logging
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Generic
 
 from ...state.errors import TractwiseError
 from ..messages.batches import Arrival, Batch, Payload, Reject
-from ..messages.limits import MIB
+from ..messages.limits import MAX_MARKETS, MIB
 from ..messages.sales import printable
 from . import folders
 from .folders import Stamp
@@ -37,6 +45,9 @@ _WATCHED_FILES = 200
 # By how much the clocks of two machines may differ.
 _CLOCK_SLACK_SECONDS = 60
 
+# How often each market has been removed.
+Removals = Callable[[], Mapping[str, int]]
+
 
 @dataclass
 class _Waiting:
@@ -49,9 +60,20 @@ class _Waiting:
 class _Reading(Generic[Payload]):
     path: Path
     stamp: Stamp
+    file_key: str
+    removals: Mapping[str, int]
     key: str
     position: int
     items: Generator[Arrival[Payload] | Reject, None, None]
+    market_keys: dict[str, str] = field(default_factory=dict)
+
+    def key_for(self, item: Arrival[Payload] | Reject) -> str | None:
+        """Of the offset of the item's market. None for markets past the limit."""
+        market = "" if isinstance(item, Reject) else getattr(item.event, "market", "")
+        if market not in self.market_keys and len(self.market_keys) <= MAX_MARKETS:
+            removed = self.removals.get(market, 0)
+            self.market_keys[market] = f"{self.file_key}:{removed}:market:{market}"
+        return self.market_keys.get(market)
 
 
 @dataclass
@@ -71,17 +93,19 @@ class Inbox(Generic[Payload]):
         self,
         folder: Path,
         read: Callable[[Path], Iterator[Arrival[Payload] | Reject]],
+        removals: Removals = dict,
         *,
         batch_rows: int = BATCH_ROWS,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._folder, self._read = Path(folder), read
+        self._folder, self._read, self._removals = Path(folder), read, removals
         self._batch_rows, self._clock = batch_rows, clock
         self._waiting: dict[Path, _Waiting] = {}
         self._reading: _Reading[Payload] | None = None
         self._finished: _Finished | None = None
         self._unmovable: dict[Path, Stamp] = {}
         self._moved: dict[Path, tuple[Stamp, float]] = {}
+        self._recalled: set[Path] = set()
         self._listed = False
         self.problem: str | None = None
         try:
@@ -120,7 +144,7 @@ class Inbox(Generic[Payload]):
             for path in folders.list_files(self._folder / "done"):
                 if since - _CLOCK_SLACK_SECONDS <= path.stat().st_ctime <= until:
                     self._moved.pop(path, None)
-                    folders.move(path, self._folder)
+                    self._recalled.add(folders.move(path, self._folder))
 
     def _look(self) -> None:
         now = self._clock()
@@ -164,16 +188,20 @@ class Inbox(Generic[Payload]):
             return self._fail(
                 path, stamp, f"{self._folder_name}:{path.name}{stamp}", reason, offsets
             )
-        if f"{key}:done" in offsets:
+        removals = self._removals()
+        removed = sum(removals.values())
+        # Nobody has asked for a recalled file again, so it must not bring a removed market back.
+        if offsets.get(f"{key}:done", 0) > (0 if path in self._recalled else removed):
             log.info("%s was read before; it is not counted again", printable(path.name))
             self._put_away(_Finished(path, stamp, key))
             return Batch()
-        position = offsets.get(key, 0)
+        reading_key = f"{key}:{removed}" if removed else key
+        position = offsets.get(reading_key, 0)
 
         def remaining() -> Generator[Arrival[Payload] | Reject, None, None]:
             yield from islice(self._read(path), position, None)
 
-        self._reading = _Reading(path, stamp, key, position, remaining())
+        self._reading = _Reading(path, stamp, key, removals, reading_key, position, remaining())
         return self._next_batch(self._reading, offsets)
 
     @property
@@ -184,33 +212,39 @@ class Inbox(Generic[Payload]):
     def _next_batch(self, reading: _Reading[Payload], offsets: Mapping[str, int]) -> Batch[Payload]:
         batch = Batch[Payload]()
         try:
-            exhausted = self._fill(batch, reading)
+            exhausted = self._fill(batch, reading, offsets)
         except Exception as error:  # No file may stop the stream, whatever it does to a reader.
             self._stop_reading()
             reason = str(error)
             if not isinstance(error, TractwiseError):
                 log.exception("Reading %s failed", printable(reading.path.name))
                 reason = f"{reading.path.name}: could not be read: {error!r:.300}"
-            return self._fail(reading.path, reading.stamp, reading.key, reason, offsets)
+            return self._fail(reading.path, reading.stamp, reading.file_key, reason, offsets)
         if folders.stamp_of(reading.path) != reading.stamp:
             self._stop_reading()
             return Batch()
         batch.offsets[reading.key] = reading.position
         if exhausted:
             self._stop_reading()
-            self._finished = _Finished(reading.path, reading.stamp, f"{reading.key}:done")
-            batch.offsets[self._finished.key] = 1
+            self._finished = _Finished(reading.path, reading.stamp, f"{reading.file_key}:done")
+            batch.offsets[self._finished.key] = 1 + sum(reading.removals.values())
         return batch
 
-    def _fill(self, batch: Batch[Payload], reading: _Reading[Payload]) -> bool:
+    def _fill(
+        self, batch: Batch[Payload], reading: _Reading[Payload], offsets: Mapping[str, int]
+    ) -> bool:
         """Whether the file ran out."""
         weight = 0
         for count, item in enumerate(reading.items, 1):
-            if isinstance(item, Reject):
-                batch.rejects.append(item)
-            else:
-                batch.arrivals.append(item)
             reading.position += 1
+            key = reading.key_for(item)
+            if key is None or offsets.get(key, 0) < reading.position:
+                if isinstance(item, Reject):
+                    batch.rejects.append(item)
+                else:
+                    batch.arrivals.append(item)
+                if key:
+                    batch.offsets[key] = reading.position
             if count % _WEIGH_EVERY == 0:
                 weight += _WEIGH_EVERY * len(repr(item))
             if count >= self._batch_rows or weight >= _BATCH_CHARS:
@@ -246,6 +280,7 @@ class Inbox(Generic[Payload]):
         if folders.stamp_of(file.path) != file.stamp:
             return  # It grew or was replaced, and is read anew.
         self._waiting.pop(file.path, None)
+        self._recalled.discard(file.path)
         shelf = self._folder / ("done" if file.reason is None else "failed")
         try:
             self._moved[folders.move(file.path, shelf, file.reason)] = (file.stamp, self._clock())

@@ -16,6 +16,8 @@ from support import (
     sale,
     small_city,
     tractwise,
+    wait_until,
+    write_csv,
 )
 
 from tractwise.state.database import FILE_NAME
@@ -202,6 +204,38 @@ def test_a_removed_market_has_its_values_retired_and_its_name_can_be_used_again(
         assert daemon.lines("forecasts")[-1]["revision"] > forecast["revision"]
         assert daemon.forecasts() == daemon.stored_forecasts()
         assert {key[0] for key in daemon.forecasts()} == {"town", "twon"}
+
+
+def drop(daemon, events):
+    path = write_csv(daemon.settings.state / "inbox" / "sales.csv", events)
+    wait_until(lambda: daemon.settle() or not path.exists())
+
+
+def test_after_a_removal_a_file_is_loaded_again_and_undoes_no_correction_elsewhere(tmp_path):
+    rows = [sale("a"), sale("b"), sale("c", market="twon")]
+    with SteppedDaemon(tmp_path) as daemon:
+        drop(daemon, rows)
+        daemon.feed(withdrawn(rows[:1]))
+        for _ in range(2):
+            daemon.store.ask("twon", "remove")
+            daemon.settle()
+            assert daemon.store.market_names() == ["town"]
+            drop(daemon, rows)
+            assert daemon.store.market_names() == ["town", "twon"]
+            assert (daemon.market().sales, daemon.market("twon").sales) == (1, 1)
+
+
+def test_a_file_that_was_loaded_under_a_mistyped_market_is_loaded_under_the_right_one(tmp_path):
+    path = tmp_path / "inbox" / "sales.csv"
+    path.parent.mkdir()
+    for market in "twon", "town":
+        path.write_text("sale_id,date,tract,price\na,2015-03-10,A,250000\nb,2015-03-10,A,?\n")
+        with SteppedDaemon(tmp_path, files={"market": market}, features=[]) as daemon:
+            wait_until(lambda: daemon.settle() or not path.exists())
+            assert daemon.store.market_names() == [market]
+            assert read_status(daemon.store).rejected == 1
+            daemon.store.ask(market, "remove")
+            daemon.settle()
 
 
 def test_an_operator_puts_each_mistake_right_through_kafka(broker, topics, tmp_path):

@@ -212,3 +212,17 @@ def test_wide_rows_make_shorter_batches(daemon, monkeypatch):
     daemon.restart(batch_rows=1000)
     daemon.drop("a.csv", "note," + HEADER + "".join("x" * 2000 + "," + rows(n) for n in range(200)))
     assert 0 < len(daemon.poll().arrivals) <= 75
+
+
+def test_a_file_that_a_restore_recalls_brings_no_removed_market_back(daemon):
+    daemon.drop("a.csv", HEADER + rows(1, 2, 3))
+    daemon.drain()
+    daemon.inbox = Inbox(
+        daemon.folder, read_sales, lambda: {"default": 1}, clock=lambda: daemon.now
+    )
+    daemon.inbox.recall(0, float("inf"))
+    daemon.drain()
+    assert (daemon.ids, daemon.files) == (["1", "2", "3"], ["done/a.csv"])
+    daemon.drop("a.csv", HEADER + rows(1, 2, 3))
+    daemon.drain()
+    assert daemon.ids == ["1", "2", "3"] * 2
