@@ -1,14 +1,13 @@
 """The daemon on a real broker: how many sales it takes, and how soon a sale shows."""
 
 import contextlib
-import functools
 import gc
 import itertools
 import json
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +28,6 @@ from tractwise.stream.files.config import load_settings
 from tractwise.stream.kafka.clients import Message, open_producer, send_all
 from tractwise.stream.kafka.topics import ensure_topics
 from tractwise.stream.messages.months import month_label
-from tractwise.stream.messages.plain_sales import plain_sale
 from tractwise.stream.messages.sales import Sale, decode_object, encode_event, parse_event
 from tractwise.stream.messages.updates import message_key
 from tractwise.stream.settings.daemon import Settings
@@ -85,9 +83,7 @@ def of_month(sales: Sequence[Sale], of: int = OPEN_MONTH, mark: str = "N") -> It
         yield sale.model_copy(update=fresh | {"date": date, "price": sale.price + number / 100})
 
 
-def _drain(
-    stage: Stage, work: str, topic: str, sales: list[Sale], target: float
-) -> list[Comparison]:
+def _drain(stage: Stage, work: str, topic: str, sales: list[Sale]) -> Comparison:
     settings = load_settings(kafka=stage.kafka, topics={"sales": topic})
     ensure_topics(settings)
     with contextlib.closing(open_producer(settings)) as producer:
@@ -120,7 +116,7 @@ def _drain(
         is_current = latest["value"] == status.index and not status.account.waiting
         return status.sales - before, len(updates), is_current
 
-    def peer(read: Callable[[bytes], object], watch: Stopwatch) -> int:
+    def peer(watch: Stopwatch) -> int:
         with contextlib.closing(KafkaConsumer(bootstrap_servers=stage.kafka)) as consumer:
             consumer.assign([TopicPartition(topic, p) for p in range(settings.topics.partitions)])
             consumer.seek_to_beginning()
@@ -129,37 +125,27 @@ def _drain(
                 while valid < len(sales):
                     for records in consumer.poll(50, 20_000).values():
                         for record in records:
-                            valid += isinstance(read(record.value), Sale)
+                            valid += isinstance(parse_event(decode_object(record.value)), Sale)
         return valid
 
-    readers = (lambda payload: parse_event(decode_object(payload))), plain_sale
-    peers = (functools.partial(peer, read) for read in readers)
-    mine, theirs, quick = in_turns(ours, *peers, rounds=DRAIN_ROUNDS)
+    mine, theirs = in_turns(ours, peer, rounds=DRAIN_ROUNDS)
     stored, updates, _ = mine[0].answer
     rates = [len(sales) / np.median([each.wall for each in side]) for side in (mine, theirs)]
     finding = require(
-        all(
-            each.answer[0] == theirs[0].answer == quick[0].answer and each.answer[2]
-            for each in mine
-        ),
+        all(each.answer[0] == theirs[0].answer and each.answer[2] for each in mine),
         f"{stored:,} sales stored of {theirs[0].answer:,} valid, and {updates:,} updates sent; "
         f"by the wall clock {rates[0]:,.0f} sales a second, beside {rates[1]:,.0f}",
     )
-    own, full, plain = (Costs.of(side, len(sales)) for side in (mine, theirs, quick))
-    return [
-        Comparison(f"{work}, beside a loop that only validates", own, full, finding, target),
-        Comparison("The same, if that loop too has the quick reader", own, plain, "the same sales"),
-    ]
+    own, other = (Costs.of(side, len(sales)) for side in (mine, theirs))
+    return Comparison(f"{work}, beside a loop that only validates", own, other, finding)
 
 
 def throughput(_: Path) -> Iterator[Comparison]:
     with _staged() as stage:
         burst = list(itertools.islice(of_month(stage.later), BURST))
-        yield from _drain(
-            stage, "A sale from Kafka in a burst within one month", "burst", burst, 0.5
-        )
+        yield _drain(stage, "A sale from Kafka in a burst within one month", "burst", burst)
         work = f"A sale from Kafka in a backlog that closes {PLAN.months - SEEN_MONTHS} months"
-        yield from _drain(stage, work, "backlog", stage.later, 0.3)
+        yield _drain(stage, work, "backlog", stage.later)
 
 
 class Probe:

@@ -1,13 +1,12 @@
 """kafka-python's clients as tractwise sets them up."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, __version__
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import BrokerResponseError, KafkaError
+from kafka.errors import KafkaError
 
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
@@ -17,8 +16,6 @@ CONNECT_MS, REQUEST_MS = 3000, 10_000
 DELIVERY_SECONDS = 30
 BATCH_BYTES = 256 * 1024
 RECORD_BYTES = 32  # what a message takes in a batch besides its key and value, at most
-# `_shortcut` uses a private part of kafka-python, so only in the version that it was tested with.
-SHORTCUT_VERSION = "3.0.13"
 
 
 class Message(NamedTuple):
@@ -34,7 +31,8 @@ def _is_abort_marker(_: Any, batch: Any) -> bool:
     return bool(marker and marker.abort)
 
 
-# kafka-python's own fails on a transaction's marker that compaction has emptied.
+# A workaround for a bug in kafka-python 3.0: this private method fails on a transaction's marker
+# that compaction has emptied. tests/stream/kafka/test_transactions.py has such a marker.
 Fetcher.PartitionRecords._contains_abort_marker = _is_abort_marker  # pyright: ignore
 
 
@@ -88,7 +86,6 @@ def send_all(producer: KafkaProducer, messages: Iterable[Message]) -> None:
     It waits after each batch: behind a full one, every message would wake the producer's thread.
     """
     futures, size = [], 0
-    shortcut = functools.cache(functools.partial(_shortcut, producer))
     for topic, key, value, partition, headers in messages:
         key, value = key.encode(), value.encode()
         own_size = len(key) + len(value) + RECORD_BYTES
@@ -96,24 +93,8 @@ def send_all(producer: KafkaProducer, messages: Iterable[Message]) -> None:
             _await(producer, futures)
             futures, size = [], 0
         size += own_size
-        is_plain = not (partition or headers or size > BATCH_BYTES)
-        if is_plain and (append := shortcut(topic)):
-            futures.append(append(key, value, [])[0])
-        else:
-            futures.append(producer.send(topic, value, key, headers, partition))
+        futures.append(producer.send(topic, value, key, headers, partition))
     _await(producer, futures)
-
-
-def _shortcut(producer: KafkaProducer, topic: str) -> Callable[..., Any] | None:
-    """The step in which `send` ends, if it can be taken at once.
-
-    Before that, `send` checks the message, hashes its key and formats a log line, which doubles
-    the cost. A small message for a topic of one partition needs none of that.
-    """
-    with contextlib.suppress(BrokerResponseError):  # `send` reports it, after earlier messages
-        if __version__ == SHORTCUT_VERSION and producer.partitions_for(topic) == {0}:
-            return functools.partial(producer._accumulator.append, TopicPartition(topic, 0), None)
-    return None
 
 
 def _await(producer: KafkaProducer, futures: list[Any]) -> None:

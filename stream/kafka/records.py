@@ -8,7 +8,6 @@ from typing import Any
 from ..messages.batches import Arrival, Batch, Reject
 from ..messages.macro import MacroValue, parse_macro
 from ..messages.partitions import sent_stamp
-from ..messages.plain_sales import plain_sale
 from ..messages.sales import BadInput, Event, Withdrawal, parse_event, printable
 from .envelopes import Change, Row, read_change
 
@@ -30,11 +29,6 @@ class Decoder:
 
     def add(self, batch: Batch[Input], source: str, records: list[Any], is_macro: bool) -> None:
         for record in records:
-            if not is_macro and (sale := plain_sale(record.value or b"")):
-                self._last_deleted[source] = None
-                text = record.value.decode()
-                batch.arrivals.append(Arrival(source, record.offset, sale, _sent(record), text))
-                continue
             try:
                 change = self._change(source, record)
                 if change is None:

@@ -15,7 +15,6 @@ class Arrival(NamedTuple, Generic[Payload]):
     position: int
     event: Payload
     sent: int | None = None  # from Kafka: see `sent_stamp`
-    text: str | None = None  # as it came, if `Sale` reads that JSON as the same event
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,9 @@
-"""`send_all` delivers every message or raises, whether or not it takes its shortcut."""
+"""`send_all` delivers every message or raises."""
 
 import contextlib
 import json
 
 import pytest
-from kafka import KafkaProducer, __version__
 from kafka.errors import MessageSizeTooLargeError, TopicAuthorizationFailedError
 from librdkafka import create_topic, deny, read_topic
 
@@ -15,9 +14,8 @@ from tractwise.stream.kafka import clients
 VALUES = [{"n": n, "text": "é" * (60_000 if n == 700 else 60)} for n in range(1500)]
 
 
-@pytest.fixture(params=[__version__, "another version"])
-def send(request, broker, topics, monkeypatch):
-    monkeypatch.setattr(clients, "SHORTCUT_VERSION", request.param)
+@pytest.fixture
+def send(broker, topics):
     with contextlib.closing(clients.open_producer(load_settings(kafka=broker.address))) as producer:
         yield lambda values: clients.send_all(
             producer,
@@ -44,14 +42,6 @@ def test_a_topic_that_may_not_be_written_is_an_error(broker, topics, send):
     deny(broker.address, topics.index, "WRITE")
     with pytest.raises(TopicAuthorizationFailedError):
         send(VALUES)
-
-
-def test_the_pinned_version_takes_the_shortcut(broker, topics, monkeypatch):
-    create_topic(broker.address, topics.index)
-    monkeypatch.delattr(KafkaProducer, "send")
-    with contextlib.closing(clients.open_producer(load_settings(kafka=broker.address))) as producer:
-        clients.send_all(producer, [clients.Message(topics.index, "key", "{}")])
-    assert read_topic(broker.address, topics.index) == [{}]
 
 
 def test_a_topic_that_cannot_be_seen_leaves_no_other_message_queued(broker, topics):
