@@ -17,6 +17,7 @@ from ..stream.files.config import load_settings
 from ..stream.messages.updates import Level
 from ..stream.storage.frames import read_result
 from .jobs import Jobs, Table, as_file
+from .keywords import names_keywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,6 +101,7 @@ class Backtest(Jobs):
         return plot_errors(self.summary["markets"], ax)
 
 
+@names_keywords
 def backtest(
     sales: Table,
     *,

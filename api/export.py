@@ -10,6 +10,7 @@ import shapely
 
 from ..report.outlines import Outlines, positions_of
 from ..state.errors import TractwiseError
+from ..state.spelling import option
 from ..state.store import Store
 from ..stream.files.export import spreadsheet_safe
 from ..stream.messages.months import month_label
@@ -49,7 +50,9 @@ def tract_points(store: Store, market: str) -> Outlines:
 def write_geojson(index: pd.DataFrame, measure: str, shapes: Outlines, out: Path | None) -> int:
     """One feature a tract: its latest figures, then `measure` by month. Counts the shapeless."""
     if not shapes:
-        raise TractwiseError("GeoJSON needs the tracts' outlines: give --map FILE.geojson")
+        raise TractwiseError(
+            f"GeoJSON needs the tracts' outlines: give {option('map', 'FILE.geojson')}"
+        )
     features: list[dict[str, Any]] = []
     for area, rows in index.groupby("area"):
         latest = rows.iloc[-1:].to_dict("records")[0]

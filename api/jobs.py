@@ -18,6 +18,7 @@ from ..stream.messages.updates import Level
 from ..stream.messages.valuations import LISTED
 from ..stream.settings.files import ReadOptions
 from ..stream.storage.frames import COLUMNS, as_of_month, month_given
+from .keywords import names_keywords
 
 if TYPE_CHECKING:
     from ..stream.jobs.marks import Marks
@@ -43,7 +44,7 @@ def as_file(table: Table, path: Path) -> Path:
 
 def _warn(lines: Iterable[str]) -> None:
     for line in lines:
-        warnings.warn(line, stacklevel=3)
+        warnings.warn(line, stacklevel=4)
 
 
 class Jobs:
@@ -73,6 +74,7 @@ class Jobs:
                 )
         return self._options(market, columns, files)
 
+    @names_keywords
     def index(
         self,
         level: Level | None = None,
@@ -121,6 +123,7 @@ class Jobs:
         with self._source() as source:
             return mark_table(source, loans, options, month_given("to", to), as_of_month(as_of))
 
+    @names_keywords
     def mark(
         self,
         loans: Table,
@@ -136,6 +139,7 @@ class Jobs:
         _warn(marks.warnings)
         return marks.table
 
+    @names_keywords
     def mark_total(
         self,
         loans: Table,
@@ -151,6 +155,7 @@ class Jobs:
         _warn(marks.warnings)
         return pd.DataFrame(marks.totals)
 
+    @names_keywords
     def adjust(
         self,
         comparables: Table,
@@ -171,6 +176,7 @@ class Jobs:
         with self._source() as source:
             return adjustment_page(source, comparables, options, *when)
 
+    @names_keywords
     def value(
         self,
         homes: Table,
@@ -198,6 +204,7 @@ class Jobs:
             [homes, ours.rename(columns=lambda n: f"{n}_2" if n in homes else n)], axis=1
         )
 
+    @names_keywords
     def ratios(
         self,
         assessed: Table | None = None,
@@ -223,6 +230,7 @@ class Jobs:
 class State(Jobs):
     """A daemon's state, running or not. Each call reads it as it then stands."""
 
+    @names_keywords
     def __init__(
         self, folder: str | Path | None = None, *, config: str | Path | None = None
     ) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from ..state.errors import TractwiseError
 from ..stream.files.config import load_settings
 from ..stream.messages.updates import IndexUpdate, Level
+from .keywords import names_keywords
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ RETRY_SECONDS = 1
 PASSING = (502, 503, 504)
 
 
+@names_keywords
 def subscribe(
     source: str,
     *,

@@ -13,6 +13,7 @@ from sqlalchemy.exc import DBAPIError
 from . import schema
 from .database import for_writing, is_postgres, place_of, prepare, reason_of, sqlite_engine
 from .errors import StateError
+from .spelling import option
 from .statements import upsert_rows
 from .store import LOST, PARTITION_COUNT, PROBLEMS, RESTORED, STREAMED_ROWS, TIMELINE, Store
 
@@ -72,7 +73,7 @@ def restore(path: Path, store: Store, now: float) -> None:
                 if any(target.scalar(select(exists(table.select()))) for table in TABLES):
                     raise StateError(
                         f"{place_of(store.database)} holds state already: restore into a new "
-                        "--state folder or an empty database"
+                        f"{option('state')} folder or an empty database"
                     )
                 _copy(source, target)
                 for table in TABLES:

@@ -9,6 +9,7 @@ from sqlalchemy.exc import DBAPIError, OperationalError
 
 from . import postgres
 from .errors import StateError
+from .spelling import option
 
 FILE_NAME = "tractwise.db"
 BUSY_SECONDS = 60
@@ -132,5 +133,7 @@ def open_database(
         return prepare(postgres.postgres_engine(url, client), create)
     path = folder / FILE_NAME
     if not create and not path.is_file():
-        raise StateError(f"there is no state in {folder}: check --state, or start `tractwise run`")
+        raise StateError(
+            f"there is no state in {folder}: check {option('state')}, or start `tractwise run`"
+        )
     return prepare(sqlite_engine(path), create)

@@ -5,6 +5,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from .errors import StateError
+from .spelling import option
 
 
 def _lock(folder: Path, timeout: float) -> FileLock:
@@ -18,7 +19,7 @@ def take_lock(folder: Path) -> FileLock:
         return _lock(folder, timeout=2)  # `is_locked` may hold it for a moment.
     except Timeout:
         raise StateError(
-            f"another daemon is running on {folder}: stop it, or choose another --state"
+            f"another daemon is running on {folder}: stop it, or choose another {option('state')}"
         ) from None
     except OSError as error:
         raise StateError(

@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..engine.markets import Markets
 from ..engine.model_versions import summarise_version
 from ..engine.screening import screen
@@ -59,7 +60,9 @@ def run_backtest(
 ) -> dict[str, Any]:
     """Write the files into `out`, and return what summary.json holds."""
     if settings.segment_by and method != "tractwise":
-        raise TractwiseError(f"--method {method} has no segments: leave out --segment-by")
+        raise TractwiseError(
+            f"{option('method', method)} has no segments: leave out {option('segment_by')}"
+        )
     began, today = time.monotonic(), dt.date.today()
     values, unread = read_macro_files(series, settings.files)
     markets = Markets(settings.of_markets(), benchmark=settings.benchmark)
@@ -126,5 +129,5 @@ def _why_nothing(
             f"{len(rejects)} rows, such as {first.source} row {first.position}: {first.reason}"
         )
     if series["targets"]:
-        return "no forecast could be made: the --series files hold too little of the targets"
-    return "nothing to backtest: give files of sales, or --series and [forecast.targets]"
+        return f"no forecast could be made: {option('series')} holds too little of the targets"
+    return f"nothing to backtest: give files of sales, or {option('series')} and [forecast.targets]"

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ...state.spelling import flag_name
 from ..settings.files import ReadOptions
 
 
 def _flags(options: ReadOptions) -> Iterator[tuple[str, str]]:
     for name, value in options.model_dump(mode="json", exclude_defaults=True).items():
-        flag = "--" + name.replace("_", "-").replace("columns", "column")
+        flag = f"--{flag_name(name)}"
         if not isinstance(value, dict):
             yield flag, str(value)
             continue

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ...state.changes import Changes
 from ...state.database import place_of
 from ...state.errors import Fenced, StateError, TractwiseError, WentBack
+from ...state.spelling import option
 from ..backtest.reconstruction import Progress
 from ..files.inbox import Inbox
 from ..messages.batches import Batch, Pace
@@ -167,7 +168,9 @@ class Daemon:
             self.reporter.start_over()
         except Fenced as fenced:
             if not self.group:
-                raise Fenced(f"{fenced}: run one daemon, or give them all --kafka") from None
+                raise Fenced(
+                    f"{fenced}: run one daemon, or give them all {option('kafka')}"
+                ) from None
             log.warning("%s; dropping what was not committed, and joining again", fenced)
         if self.group:
             self.group.close()

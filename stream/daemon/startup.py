@@ -10,6 +10,7 @@ from ...state import postgres
 from ...state.database import place_of
 from ...state.errors import StateError
 from ...state.lock import take_lock
+from ...state.spelling import option
 from ...state.store import Store
 from ..files.inbox import Inbox, Removals
 from ..files.sales import check_options, read_sales
@@ -57,7 +58,7 @@ def own_store(settings: Settings) -> Iterator[Store]:
                 if postgres.daemons_alive(visitor.database, rivals):
                     raise StateError(
                         f"another daemon is running on {place_of(visitor.database)}: stop it, or "
-                        "give them all --kafka so that they divide the markets"
+                        f"give them all {option('kafka')} so that they divide the markets"
                     )
         client = postgres.GROUP_DAEMON if is_member else postgres.SOLE_DAEMON
         yield stack.enter_context(contextlib.closing(Store(settings.state, True, url, client)))

@@ -11,6 +11,7 @@ from shapely.errors import ShapelyError
 from shapely.geometry import shape
 
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..messages.limits import MAX_IN_MEMORY_BYTES
 from .formats.rows import cell_text, listing
 from .formats.tables import read_text
@@ -51,7 +52,9 @@ def _load(path: Path, id_property: str | None, _version: int) -> Areas:
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, ShapelyError):
         shapes = properties = []
     if not shapes or not all(shapely.get_dimensions(shapes) == 2):
-        raise TractwiseError(f"{path}: --areas needs a GeoJSON FeatureCollection of polygons.")
+        raise TractwiseError(
+            f"{path}: {option('areas')} needs a GeoJSON FeatureCollection of polygons."
+        )
     west, south, east, north = shapely.total_bounds(shapes)
     if max(-west, east) > 360 or max(-south, north) > 90:
         raise TractwiseError(
@@ -72,5 +75,9 @@ def _id_property(path: Path, properties: list[dict[str, Any]], wanted: str | Non
     if len(complete) == 1 and not wanted:
         return complete[0]
     problem = f"not every area has {wanted!r}" if wanted else "it is unclear what names an area"
-    advice = f"Give --area-property one of {listing(complete)}" if complete else "Give each an id"
+    advice = (
+        f"Give {option('area_property')} one of {listing(complete)}"
+        if complete
+        else "Give each an id"
+    )
     raise TractwiseError(f"{path}: {problem}. {advice}.")

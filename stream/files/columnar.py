@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from ...state.spelling import option
 from ..messages.months import month_of
 from ..messages.sales import printable
 from ..settings.files import ReadOptions
@@ -150,7 +151,8 @@ class UserTable:
             if not self.has(field):
                 raise UnreadableFile(
                     f"{self.name}: no column for {field}. Its columns are "
-                    f"{listing(self.header.names)}. Name it with --column {field}=THEIR_NAME."
+                    f"{listing(self.header.names)}. Name it with "
+                    f"{option('columns', 'THEIR_NAME', field)}."
                 )
 
     def _column(self, field: str) -> pd.Series:

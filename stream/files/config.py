@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsError
 
+from ...state.spelling import option
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
 
@@ -42,11 +43,11 @@ def _read_config(path: Path) -> dict[str, Any]:
     from .formats.tables import read_text  # Slow to import, and only needed with a config file.
 
     if not path.is_file():
-        raise BadSetting(f"--config: there is no file {path}")
+        raise BadSetting(f"{option('config')}: there is no file {path}")
     try:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
-        raise BadSetting(f"--config: {path} is not valid TOML: {error}") from None
+        raise BadSetting(f"{option('config')}: {path} is not valid TOML: {error}") from None
 
 
 def _with_preset_features(given: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from ...state.spelling import option
 from ..settings.files import DateOrder, DecimalMark, ReadOptions
 from .cells.dates import DateColumn, order_in_header
 from .cells.numbers import NumberColumn, parse_number
@@ -71,7 +72,7 @@ class Survey:
                 self._off_globe[name] += _count_beyond(MOST_DEGREES[name], cells[self._index[name]])
 
     def decide(self, options: ReadOptions, preset: Preset, separator: str | None) -> Conventions:
-        """Raises `UnreadableFile`, naming the column and the flag, where only a guess would do."""
+        """Raises `UnreadableFile`, naming the column and the option, if only a guess would do."""
         decided = Conventions()
         self._decide_dates(options, preset, decided)
         self._decide_numbers(options, preset, separator, decided)
@@ -94,7 +95,9 @@ class Survey:
             reading = column.reader(self._where(name), options.date_order, fallback)
             decided.readers[name], decided.notes[name] = reading
             if name == "date" and column.ignores_pattern:
-                decided.warnings.append("no date has the form of --date-format, which is not used")
+                decided.warnings.append(
+                    f"no date has the form of {option('date_format')}, which is not used"
+                )
 
     def _decide_numbers(
         self, options: ReadOptions, preset: Preset, separator: str | None, decided: Conventions
@@ -140,7 +143,7 @@ class Survey:
         if scale != 1 and not given:
             decided.warnings.append(
                 f"prices are multiplied by {scale:,}, as the header {self._name('price')!r} "
-                "says; if wrong, use --price-scale"
+                f"says; if wrong, use {option('price_scale')}"
             )
         elif not given:
             least, most = _LIKE_THOUSANDS

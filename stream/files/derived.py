@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from ...state.spelling import option
 from .cells.dates import ORDER_NAMES, is_date, join_date, part_in_header
 from .formats.rows import Cell, UnreadableFile, cell_text, is_missing, listing
 from .headers import Columns, Header, loose
@@ -61,7 +62,7 @@ def _meant(source: str, columns: Columns, name: str) -> list[str]:
     meant = meant or [ours for ours, at in known.items() if theirs and at == theirs]
     if not meant:
         raise UnreadableFile(
-            f"{source}: --extract names {name!r}, which is no field or feature here. "
+            f"{source}: {option('extract')} names {name!r}, which is no field or feature here. "
             f"Give one of {listing(known)}."
         )
     return meant

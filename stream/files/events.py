@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ...state.spelling import option
 from ..messages.sales import BadInput, Event, Sale, parse_event
 from ..settings.files import ReadOptions
 from .cells.values import Remembered, read_coordinate, read_id
@@ -36,8 +37,8 @@ class RowRules:
         # The user's values for a column stand in for the preset's.
         own = {at for name in options.keep for at in header.named(name)}
         theirs = {name: v for name, v in preset.keep.items() if own.isdisjoint(header.named(name))}
-        keeps = rules(theirs, "the preset"), rules(options.keep, "--keep")
-        drops = rules(preset.drop, "the preset"), rules(options.drop, "--drop")
+        keeps = rules(theirs, "the preset"), rules(options.keep, option("keep"))
+        drops = rules(preset.drop, "the preset"), rules(options.drop, option("drop"))
         self._tests = [r.any_miss for r in keeps if r] + [r.any_match for r in drops if r]
         self._withdraw = rules(preset.withdraw, "the preset")
         self._correct = rules(preset.correct, "the preset")

@@ -6,6 +6,7 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...state.spelling import option
 from ..messages.limits import MAX_ID_CHARS, MAX_TITLE_ROWS
 from ..settings.files import ReadOptions
 from .cells.prices import without_scale
@@ -183,7 +184,7 @@ class Matcher:
                 if feature in features:
                     raise UnreadableFile(
                         f"{name}: {feature!r} is a field, not a feature. To use its column as "
-                        f"one, give it another name: --column my_{feature}={feature}."
+                        f"one, give it another name: {option('columns', feature, 'my_' + feature)}."
                     )
             elif found := self.find(name, header, feature):
                 chosen[feature] = found
@@ -214,7 +215,7 @@ class Matcher:
             if not found and ours not in self._given and ours not in FIELDS:
                 return []  # A register's other years may lack a feature of the preset.
             if not found:
-                asker = "--column" if ours in self._given else "the preset"
+                asker = option("columns") if ours in self._given else "the preset"
                 problem = f"no column {theirs!r}, which {asker} gives for {ours}"
                 raise _missing(name, header, problem, ours)
             indexes += found
@@ -226,9 +227,15 @@ class Matcher:
             return
         advice = ""
         if len(absent) == len(REQUIRED):
-            advice = f" With no header row in its first {MAX_TITLE_ROWS} rows, it needs a --preset."
+            advice = (
+                f" With no header row in its first {MAX_TITLE_ROWS} rows, it needs "
+                f"{option('preset')}."
+            )
         elif "tract" in absent:
-            advice = " Any area serves as the tract; so do coordinates with --areas FILE.geojson."
+            advice = (
+                " Any area serves as the tract; so do coordinates with "
+                f"{option('areas', 'FILE.geojson')}."
+            )
         advice += TRY_CHECK
         raise _missing(name, header, f"no column for {' or '.join(absent)}", absent[0], advice)
 
@@ -256,7 +263,7 @@ def feature_name(theirs: str, used: Container[str] = ()) -> str:
 def _at_most_one(name: str, header: Header, ours: str, found: list[int]) -> list[int]:
     if len(found) > 1:
         names = [header.names[index] for index in found]
-        advice = f'Choose with --column "{ours}={names[0]}"'
+        advice = f"Choose with {option('columns', names[0], ours)}"
         raise UnreadableFile(
             f"{name}: the columns {listing(names)} could each be {ours}. "
             f"{advice if len(set(names)) > 1 else 'Rename or remove all but one'}."
@@ -269,5 +276,5 @@ def _missing(
 ) -> UnreadableFile:
     return UnreadableFile(
         f"{name}: {problem}. Its columns are {listing(filter(None, header.names))}. "
-        f"Name the right one with --column {ours}=THEIR_NAME.{advice}"
+        f"Name the right one with {option('columns', 'THEIR_NAME', ours)}.{advice}"
     )

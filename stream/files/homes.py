@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...state.spelling import option
 from ..messages.sales import DEED_ID
 from ..settings.files import ReadOptions
 from .cells.values import read_id
@@ -27,8 +28,9 @@ class HomesFile:
         self._sale_key = matcher.find(source, sales, "property_id")
         if not self._sale_key:
             raise UnreadableFile(
-                f"{source}: --homes needs the parcel of each sale. Its columns are "
-                f"{listing(sales.names)}. Name the right one with --column property_id=THEIR_NAME."
+                f"{source}: {option('homes')} needs the parcel of each sale. Its columns are "
+                f"{listing(sales.names)}. Name the right one with "
+                f"{option('columns', 'THEIR_NAME', 'property_id')}."
             )
         self._given, self._width = options.homes_key, len(sales.names)
         self._key_names = [sales.names[at] for at in self._sale_key]
@@ -39,7 +41,8 @@ class HomesFile:
         if not (headers := [row for row in top if self._score(row.cells)]):
             raise UnreadableFile(
                 f"{self.name}: no column for the parcel. Its columns are "
-                f"{listing(first_wide(top).cells if top else [])}. Name one with --homes-key."
+                f"{listing(first_wide(top).cells if top else [])}. Name one with "
+                f"{option('homes_key')}."
             )
         start, header = headers[0].number, Header(headers[0].cells)
         key = self._key(header)

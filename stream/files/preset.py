@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt, ValidationError
 
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..messages.sales import explain
 from ..settings.files import DateFormat, DateOrder, DecimalMark, Encoding, Pattern, Values
 from .formats.tables import read_text
@@ -79,7 +80,8 @@ def _path_of(name: str) -> Path:
     path = _FOLDER / f"{shipped}.toml" if shipped in preset_names() else Path(name)
     if path.suffix != ".toml" and not path.is_file():
         raise TractwiseError(
-            f"There is no preset {name!r}. Give --preset one of {', '.join(preset_names())}, "
+            f"There is no preset {name!r}. Give {option('preset')} one of "
+            f"{', '.join(preset_names())}, "
             "or the path of a TOML file."
         )
     return path

@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...state.spelling import option
 from ..messages.batches import Arrival, Reject
 from ..messages.sales import DEED_ID, BadInput, Event, Sale, parcel_key, parse_event, printable
 from ..settings.files import ReadOptions
@@ -51,7 +52,7 @@ def check_options(options: ReadOptions) -> None:
     load_preset(options.preset)
     _areas(options)
     if options.homes and not options.homes.is_file():
-        raise UnreadableFile(f"--homes: there is no file {options.homes}")
+        raise UnreadableFile(f"{option('homes')}: there is no file {options.homes}")
 
 
 def _areas(options: ReadOptions) -> "Areas | None":
@@ -120,11 +121,12 @@ class SalesFile:
         if self.conventions.is_like_thousands:
             self.warnings.append(
                 "the first prices are all very low. If they are in thousands, use "
-                "--price-scale 1000; if not, --price-scale 1 ends this warning"
+                f"{option('price_scale', 1000)}; if not, "
+                f"{option('price_scale', 1)} ends this warning"
             )
         self.warnings += [
             f"the feature {name!r} has cells such as {cell!r}, which are read as text. "
-            f"To read the numbers in front, use --extract '{name}={LEADING_NUMBER}'"
+            f"To read the numbers in front, use {option('extract', LEADING_NUMBER, name)}"
             for name, cell in self.conventions.suffixed.items()
             if name in self._features
         ]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...models.arrays import Floats
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..messages.months import month_label, parse_month
 from .market_index import Area, MarketIndex, months_of
 from .regions import LEVEL, Regions
@@ -107,10 +108,12 @@ def read_record(path: Path | None, window: int) -> pd.DataFrame:
         months_of(kept["period"])
     except (ValueError, KeyError):
         raise TractwiseError(
-            f"--record: {path} was not written by --record; name a new file"
+            f"{option('record')}: {path} is no record of a frozen series; name a new file"
         ) from None
     if others := set(kept["window"]) - {window}:
-        raise TractwiseError(f"--record: {path} is of --frozen {min(others)}, not {window}")
+        raise TractwiseError(
+            f"{option('record')}: {path} is of {option('frozen', min(others))}, not {window}"
+        )
     return kept
 
 
@@ -128,14 +131,14 @@ def frozen_rows(
 ) -> pd.DataFrame:
     """With `record`, what that file holds stands, and new months are added to it."""
     if window < 0:
-        raise TractwiseError(f"--frozen {window}: expected a number of months, 0 or more")
+        raise TractwiseError(f"{option('frozen', window)}: expected a number of months, 0 or more")
     kept = read_record(record, window)
     own = kept.loc[(kept["market"] == index.market) & ((kept["level"] == LEVEL) == bool(regions))]
     own = own.loc[own["area"].isin(regions.names)] if regions else own
     if own.empty and (pruned := source.pruned_before(index.market)):
         raise TractwiseError(
-            f"--frozen: the releases before {pruned} are no longer kept, so the series can only "
-            "go on from a --record that holds it"
+            f"{option('frozen')}: the releases before {pruned} are no longer kept, so the series "
+            f"can only go on from a {option('record')} that holds it"
         )
     new = frozen_index(source, index, window, regions, own)
     if record is not None and len(new):
@@ -143,7 +146,7 @@ def frozen_rows(
     rows = pd.concat([own.loc[own["as_of"] <= index.as_of], new])
     if rows.empty:
         raise NoRows(
-            f"--frozen {window}: no month of {index.market} is frozen yet; the first will be once "
-            "a month in which the index was published has closed"
+            f"{option('frozen', window)}: no month of {index.market} is frozen yet; the first will "
+            "be once a month in which the index was published has closed"
         )
     return rows.assign(status="frozen")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...models.arrays import Z90, Floats, Ints
 from ...models.marking.index_errors import Part, fit_part, fit_shared, movement_patterns
+from ...state.spelling import option
 from ..messages.months import month_label, parse_month
 from .sources import Source
 from .stored import NoRows
@@ -24,7 +25,7 @@ def months_of(periods: Any) -> Ints:
 
 def nothing_published(as_of: str | None) -> NoRows:
     return NoRows(
-        f"no index had been published by {as_of}: choose a later --as-of"
+        f"no index had been published by {as_of}: choose a later {option('as_of')}"
         if as_of
         else "no index has been published yet; `tractwise status` says what is awaited"
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from ...models.arrays import Z90, Flags, Floats, Ints
 from ...models.marking.stray import Stray, fit_stray
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..files.columnar import Given, UserTable
 from ..messages.months import month_label
 from ..settings.files import ReadOptions
@@ -137,8 +138,8 @@ class Marker:
         row = (index.last if to is None else to) - index.first
         if not 0 <= row < len(index.log):
             raise TractwiseError(
-                f"--to {month_label(row + index.first)}: as of {index.as_of}, the index and "
-                f"forecasts of {index.market} run from {index.span}"
+                f"{option('to', month_label(row + index.first))}: as of {index.as_of}, the "
+                f"index and forecasts of {index.market} run from {index.span}"
             )
         return row
 

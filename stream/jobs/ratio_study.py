@@ -9,6 +9,7 @@ import pandas as pd
 from ...models.arrays import Floats
 from ...models.pricing import ratios
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..files.columnar import Given, UserTable
 from ..files.formats.rows import cell_text, listing
 from ..messages.months import month_label
@@ -75,7 +76,7 @@ def _by_value(assessed: Floats, price: Floats) -> Iterator[tuple[str, Any]]:
 def study(sample: Sample, start: int | None, end: int | None, trim: float) -> Study:
     if not trim >= 0:
         raise TractwiseError(
-            f"--trim {trim}: expected 3 or 1.5 interquartile ranges, or 0 for none"
+            f"{option('trim', trim)}: expected 3 or 1.5 interquartile ranges, or 0 for none"
         )
     sales, about = sample.sales, list(sample.about)
     within = np.ones(len(sales), dtype=bool)
@@ -85,7 +86,7 @@ def study(sample: Sample, start: int | None, end: int | None, trim: float) -> St
     if usable.sum() < LEAST_SALES:
         raise TractwiseError(
             f"a ratio study needs {LEAST_SALES} sales with a value and a price, and there are "
-            f"{usable.sum()}; check the columns, --start and --end"
+            f"{usable.sum()}; check the columns, {option('start')} and {option('end')}"
         )
     if len(months := sales.loc[usable & (sales["month"] >= 0), "month"]):
         about.append(f"Sales of {month_label(months.min())} to {month_label(months.max())}.")
@@ -122,7 +123,9 @@ def _groups_of(sales: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
             )
             groups[name] = [cell_text(cell) for cell in cells]
         elif name not in groups:
-            raise TractwiseError(f"--by {name}: choose from {listing([*groups, *sorted(known)])}")
+            raise TractwiseError(
+                f"{option('by', name)}: choose from {listing([*groups, *sorted(known)])}"
+            )
     return {name: groups[name] for name in by}
 
 
@@ -196,6 +199,8 @@ def ratio_study(
     if given is not None:
         return study(of_user_values(source, given, options, by, to), start, end, trim)
     if to is not None:
-        raise TractwiseError("--to is for a file of assessed values: tractwise's have no one date")
+        raise TractwiseError(
+            f"{option('to')} is for a file of assessed values: tractwise's have no one date"
+        )
     [market] = source().choose(options.market)
     return study(of_own_valuations(source(), market, by, start, end), start, end, trim)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...models.arrays import Floats
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..files.columnar import Given, UserTable
 from ..files.formats.rows import listing
 from ..settings.files import ReadOptions
@@ -66,7 +67,8 @@ def read_regions(given: Given, options: ReadOptions) -> Regions:
         faulty = faulty | ~(members["weight"] >= 0).to_numpy()
     elif len(table.header.names) > 2:
         warnings.append(
-            "tracts are weighted by their sales; for other weights, --column weight=NAME"
+            "tracts are weighted by their sales; for other weights, "
+            f"{option('columns', 'NAME', 'weight')}"
         )
     named = (members["region"] != "").to_numpy()
     if (faulty & named).any():

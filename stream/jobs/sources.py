@@ -12,6 +12,7 @@ from pydantic_core import from_json
 from sqlalchemy import select
 
 from ...state import schema
+from ...state.spelling import option
 from ...state.store import Store
 from ..macro.store import MacroStore
 from ..messages.macro import MacroValue
@@ -133,7 +134,7 @@ class StateSource(Source):
             return names
         problems = {name: queries.segment_problem(self.store, name, self.segment) for name in names}
         if all(problems.values()):
-            raise NotThere(f"--segment: {problems[names[0]]}")
+            raise NotThere(f"{option('segment')}: {problems[names[0]]}")
         return [name for name in names if not problems[name]]
 
     def index(self, market: str, as_of: str | None) -> pd.DataFrame:
@@ -190,7 +191,10 @@ class BacktestSource(Source):
 
     def _of_segment(self, segment: str) -> Source:
         if not (self.folder / "segments.csv").is_file():
-            raise NotThere(f"--segment: {self.folder} has none; backtest with --segment-by FEATURE")
+            raise NotThere(
+                f"{option('segment')}: {self.folder} has none; backtest with "
+                f"{option('segment_by', 'FEATURE')}"
+            )
         return BacktestSource(self.folder, segment)
 
     def _read(self, of_all: str, of_segments: str, columns: list[str]) -> pd.DataFrame:
@@ -199,7 +203,7 @@ class BacktestSource(Source):
         rows = read_columns(self.folder, of_segments, [*columns, "segment"])
         if self.segment not in (names := rows["segment"].unique().tolist()):
             choice = f"choose from {', '.join(sorted(names))}" if names else "it has no segments"
-            raise NotThere(f"--segment: {self.folder} has no {self.segment!r}; {choice}")
+            raise NotThere(f"{option('segment')}: {self.folder} has no {self.segment!r}; {choice}")
         return rows.loc[rows["segment"] == self.segment, columns]
 
     @cached_property

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 
 if TYPE_CHECKING:
     from ...state.store import Store
@@ -42,5 +43,5 @@ def choose_markets(names: list[str], market: str | None, several: bool = False) 
     if market is None and (several or len(names) == 1):
         return names
     if market is None or market not in names:
-        raise NotThere(f"choose a market with --market; there are: {', '.join(names)}")
+        raise NotThere(f"choose a market with {option('market')}; there are: {', '.join(names)}")
     return [market]

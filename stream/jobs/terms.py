@@ -11,6 +11,7 @@ import pandas as pd
 from ...models.arrays import Z90, Floats
 from ...models.marking.index_errors import own_variance_of_regions, variance_of_means
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..files.formats.rows import listing
 from ..macro.reader import read_macro_files
 from ..macro.store import History, MacroStore
@@ -44,13 +45,25 @@ class Terms:
 
     def __post_init__(self) -> None:
         for is_wrong, problem in (
-            (self.frequency not in MONTHS, f"--frequency: choose from {', '.join(MONTHS)}"),
-            (self.regions and self.level, "--regions are a level of their own: leave out --level"),
-            (self.series and not self.real, "--series: say which to divide by, with --real NAME"),
-            (self.record and self.frozen is None, "--record keeps a frozen series: give --frozen"),
+            (
+                self.frequency not in MONTHS,
+                f"{option('frequency')}: choose from {', '.join(MONTHS)}",
+            ),
+            (
+                self.regions and self.level,
+                f"{option('regions')} gives a level of its own: leave out {option('level')}",
+            ),
+            (
+                self.series and not self.real,
+                f"{option('series')}: say which to divide by, with {option('real', 'NAME')}",
+            ),
+            (
+                self.record and self.frozen is None,
+                f"{option('record')} keeps a frozen series: give {option('frozen')}",
+            ),
             (
                 self.real and self.frozen is not None,
-                "--real cannot be frozen, since macro series are revised",
+                f"{option('real')} cannot be frozen, since macro series are revised",
             ),
         ):
             if is_wrong:
@@ -95,7 +108,7 @@ def _macro(source: Source, terms: Terms) -> MacroStore:
     if rejects:
         first = rejects[0]
         terms.warnings.append(
-            f"--series: {len(rejects):,} values are left out, and any gaps interpolated; "
+            f"{option('series')}: {len(rejects):,} values are left out, and any gaps interpolated; "
             f"the first is {first.source} row {first.position}: {first.reason}"
         )
     return macro_store(MarketSettings(), values)
@@ -105,7 +118,10 @@ def _deflating_series(source: Source, terms: Terms) -> History:
     macro = _macro(source, terms)
     if (history := macro.history(terms.real or "")) is None:
         known = f"there are {listing(macro.names(), 20)}" if macro.names() else "there is none"
-        raise NotThere(f"--real: no macro series is called {terms.real!r}; {known}. See --series")
+        raise NotThere(
+            f"{option('real')}: no macro series is called {terms.real!r}; {known}. See "
+            f"{option('series')}"
+        )
     return history
 
 
@@ -115,7 +131,9 @@ def _deflator(history: History, index: MarketIndex, as_of: str | None) -> Floats
     months = range(index.first, index.last + 1)
     values = np.array([history.mean(month // length, length, moment) for month in months])
     if (values <= 0).any():
-        raise TractwiseError("--real: the series is not always positive; give a level, not a rate")
+        raise TractwiseError(
+            f"{option('real')}: the series is not always positive; give a level, not a rate"
+        )
     return pd.Series(np.log(values)).interpolate(limit_area="inside").to_numpy()
 
 
@@ -136,8 +154,8 @@ def _real(
     covered = [month_label(index.first + int(row)) for row in known[:: max(len(known) - 1, 1)]]
     if np.isnan(deflator[base]).any():
         raise TractwiseError(
-            f"--real: {terms.real} lacks months of the base period; of the index's months it has "
-            f"{' to '.join(covered) or 'none'}. Choose another --base"
+            f"{option('real')}: {terms.real} lacks months of the base period; of the index's "
+            f"months it has {' to '.join(covered) or 'none'}. Choose another {option('base')}"
         )
     if len(known) < len(deflator):
         terms.warnings.append(f"{terms.real} covers only {' to '.join(covered)}, as the table does")
@@ -191,7 +209,7 @@ def _frozen(source: Source, index: MarketIndex, terms: Terms) -> pd.DataFrame:
 def _of_level(rows: pd.DataFrame, level: str | None) -> pd.DataFrame:
     levels = rows["level"].unique().tolist()
     if level is not None and levels and level not in levels:
-        raise NoRows(f"--level: there is no {level} index; there is {', '.join(levels)}")
+        raise NoRows(f"{option('level')}: there is no {level} index; there is {', '.join(levels)}")
     return rows if level is None else rows.loc[rows["level"] == level]
 
 
@@ -221,7 +239,9 @@ def index_in_terms(
     if not source.segment:
         return _in_terms(source, market, as_of, terms)
     if terms.record:
-        raise TractwiseError("--record only keeps the index of all homes: leave out --segment")
+        raise TractwiseError(
+            f"{option('record')} only keeps the index of all homes: leave out {option('segment')}"
+        )
     return _in_terms(source, market, as_of, terms).assign(segment=source.segment)
 
 
@@ -238,6 +258,8 @@ def _in_terms(source: Source, market: str | None, as_of: str | None, terms: Term
     tables = [_of_market(source, own, terms, as_of, deflator) for own in tables]
     table = _of_level(pd.concat(tables), terms.level)
     if table.empty:
-        raise NoRows(f"--frequency {terms.frequency}: the index has no whole such period yet")
+        raise NoRows(
+            f"{option('frequency', terms.frequency)}: the index has no whole such period yet"
+        )
     terms.warnings.extend(dict.fromkeys(terms.regions.warnings if terms.regions else ()))
     return table.reindex(columns=COLUMNS).sort_values([*AREA, "period"], ignore_index=True)

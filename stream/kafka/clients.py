@@ -8,6 +8,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import KafkaError
 
+from ...state.spelling import option
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
 from .security import BrokerError, diagnose, security_options
@@ -38,7 +39,7 @@ Fetcher.PartitionRecords._contains_abort_marker = _is_abort_marker  # pyright: i
 
 def _connection(settings: Settings) -> dict[str, Any]:
     if settings.kafka is None:
-        raise BadSetting("--kafka HOST:PORT is needed")
+        raise BadSetting(f"{option('kafka', 'HOST:PORT')} is needed")
     return {
         "bootstrap_servers": settings.kafka.split(","),
         "client_id": "tractwise",

@@ -9,6 +9,7 @@ from typing import Any
 from kafka import errors
 
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
 from ..settings.kafka import BrokerSettings
@@ -119,7 +120,10 @@ def diagnose(error: errors.KafkaError, settings: Settings) -> str:
     if broker.tls and settings.kafka:
         reasons = [_distrust(server, broker) for server in settings.kafka.split(",")]
         if all(reasons) and (first := reasons[0]):
-            advice = "check broker.ca_file, and that --kafka uses a name that the certificate has"
+            advice = (
+                f"check broker.ca_file, and that {option('kafka')} uses a name that the "
+                "certificate has"
+            )
             raise BrokerError(
                 f"the certificate of {kafka} is not trusted ({first.verify_message}): "
                 f"{STRICT_ADVICE if first.verify_code in STRICT_CODES else advice}"

@@ -28,8 +28,8 @@ SURVEY_SECONDS = 3
 # How often a partition that cannot be read is tried again.
 RECHECK_SECONDS = 30
 WAY_ON = (
-    "Start once with --accept-gap to go on from the oldest message that the topic has, and send "
-    "the missing sales again; those already counted do no harm."
+    "Start once with `tractwise run --accept-gap` to go on from the oldest message that the topic "
+    "has, and send the missing sales again; those already counted do no harm."
 )
 
 

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from ...state.spelling import option
 from ..files.cells.dates import DateColumn, order_in_header, parse_moment
 from ..files.formats.row_names import without_row_names
 from ..files.formats.rows import Cell, Row, UnreadableFile, cell_text, is_missing, listing
@@ -77,7 +78,7 @@ class MacroFile:
         self.columns = SeriesColumns(table, layout, sound, options.decimal, "key" in found)
         self.warnings = [*table.warnings, *self.columns.warnings]
         self.warnings += [
-            f"it has no column {given[name]!r}, which --series-column gives for {name}"
+            f"it has no column {given[name]!r}, which {option('series_columns')} gives for {name}"
             for name in given
             if name not in found
         ]
@@ -145,14 +146,15 @@ class MacroFile:
             raise UnreadableFile(
                 f"{self.source}: rows {row} and {other}, like most, give one series and period "
                 f"different values. Its columns are {listing(self.layout.names)}. Name those that "
-                "tell them apart with --series-column key=NAME or --series-column released_at=NAME."
+                f"tell them apart with {option('series_columns', 'NAME', 'key')} or "
+                f"{option('series_columns', 'NAME', 'released_at')}."
             )
         self.warnings += _near_namesakes(found)
         self._warn_of_one_release({r.released for own in found.values() for _, r in own})
 
     def _warn_of_one_release(self, releases: set[dt.datetime | None]) -> None:
         if len(releases) == 1 and len(self._periods) > 1 and (moment := releases.pop()):
-            off = " To assume publication lags, use --series-column released_at="
+            off = " To assume publication lags, use " + option("series_columns", "", "released_at")
             self.warnings.append(
                 f"every value has one release date, {moment:%Y-%m-%d}, perhaps that of the "
                 "download, so no forecast made before then sees any. For real release dates, "
@@ -252,9 +254,9 @@ def _filters(
     """`keep` and `drop`, for the columns that this file has: the others are the sales'."""
     keep, drop = (
         Rules(
-            source, header, {name: own for name, own in rules.items() if header.named(name)}, flag
+            source, header, {name: own for name, own in rules.items() if header.named(name)}, asker
         )
-        for rules, flag in ((options.keep, "--keep"), (options.drop, "--drop"))
+        for rules, asker in ((options.keep, option("keep")), (options.drop, option("drop")))
     )
     return [test for rules, test in ((keep, keep.any_miss), (drop, drop.any_match)) if rules]
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ...state.errors import TractwiseError
+from ...state.spelling import option
 from ...state.store import Store
 from ..files.export import spreadsheet_safe
 from ..messages.months import month_label, parse_month, vintage_of
@@ -93,7 +94,8 @@ def as_of_month(as_of: object) -> str | None:
         return None if as_of is None else vintage_of(str(as_of).partition(" ")[0])
     except ValueError:
         raise TractwiseError(
-            f"as-of {str(as_of)!r}: expected a month such as 2014-03, or a date such as 2014-03-31"
+            f"{option('as_of', str(as_of))}: expected a month such as 2014-03, "
+            "or a date such as 2014-03-31"
         ) from None
 
 

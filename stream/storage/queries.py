@@ -9,6 +9,7 @@ from sqlalchemy import ColumnElement, Row, Select, Table, func, select, tuple_
 
 from ...state import schema
 from ...state.schema import markets
+from ...state.spelling import option
 from ...state.store import Store
 from ..messages.months import parse_month
 from ..messages.status import MarketStatus, SharedStatus, Status
@@ -121,7 +122,7 @@ def segment_problem(store: Store, market: str, segment: str) -> str | None:
 def no_such_segment(market: str, segment: str, names: Sequence[str]) -> str:
     if names:
         return f"{market!r} has no {segment!r}; choose from {', '.join(names)}"
-    return f"{market!r} has no segments; they are kept with --segment-by FEATURE"
+    return f"{market!r} has no segments; they are kept with {option('segment_by', 'FEATURE')}"
 
 
 def current_forecasts(areas: Areas) -> Query:

@@ -14,6 +14,7 @@ from ... import report
 from ...report.descriptions import describe_clusters, describe_segments
 from ...state.errors import TractwiseError
 from ...state.records import unpack
+from ...state.spelling import option
 from ...state.store import Store
 from ..engine.forecasts import ForecasterState
 from ..engine.model_versions import ModelVersion
@@ -107,7 +108,7 @@ def dashboard_routes(settings: Settings, store: Store) -> APIRouter:
         try:
             names, problem = read_names(settings.names, areas) if settings.names else {}, None
         except (TractwiseError, OSError) as error:
-            names, problem = {}, f"--names: {error}"
+            names, problem = {}, f"{option('names')}: {error}"
         return names | {"tract": map_names(tuple(areas["tract"])) | names.get("tract", {})}, problem
 
     def serving(market: str | None) -> ModelName:

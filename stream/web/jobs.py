@@ -2,7 +2,6 @@
 
 import asyncio
 import datetime as dt
-import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
@@ -89,9 +88,7 @@ class JobRunner:
             return job(StateSource(self._store), chosen_market(self._store, market))
         except TractwiseError as error:
             status = {NoRows: 409, NotThere: 404}.get(type(error), 422)
-            flags = r"--(to|as-of|real|frozen|frequency|level|base)\b"
-            detail = re.sub(flags, lambda flag: flag[1].replace("-", "_"), str(error))
-            raise HTTPException(status, printable(detail, 2_000)) from None
+            raise HTTPException(status, printable(str(error), 2_000)) from None
 
 
 def _derived(

@@ -3,7 +3,7 @@
 import base64
 import difflib
 import json
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import Annotated, Any
 
 from fastapi import HTTPException, Query, Request
@@ -11,6 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import Field, TypeAdapter
 
+from ...state.spelling import Option, as_flag, spelling
 from ...state.store import Store
 from ..messages.forecasts import ForecastLevel
 from ..messages.limits import MAX_ID_CHARS
@@ -77,10 +78,28 @@ def read_cursor(cursor: str, kinds: Sequence[type]) -> list[str | int]:
     return key
 
 
+def _query_parameters(request: Request) -> dict[str, Any]:
+    route = request.app.openapi()["paths"][request.scope["path"]][request.method.lower()]
+    return {p["name"]: p["schema"] for p in route.get("parameters", ()) if p["in"] == "query"}
+
+
+def spelt_as(option: Option, name: str | None) -> str:
+    """Under the name that a route or a page has for it. Without one, it is not offered there."""
+    if name is None:
+        return f"the command line's option {as_flag(option).removeprefix('--')}"
+    return name if option.value is None or option.key else f"{name} {option.value}"
+
+
+async def name_parameters(request: Request) -> AsyncIterator[None]:
+    """Have errors and warnings name options as this route's parameters."""
+    known = _query_parameters(request)
+    with spelling(lambda option: spelt_as(option, option.name if option.name in known else None)):
+        yield
+
+
 async def refuse_unknown(request: Request) -> None:
     """A parameter that was ignored would give the answer to another question."""
-    route = request.app.openapi()["paths"][request.scope["path"]][request.method.lower()]
-    known = {p["name"]: p["schema"] for p in route.get("parameters", ()) if p["in"] == "query"}
+    known = _query_parameters(request)
     for name in request.query_params:
         if name == CACHE_BUSTER:
             continue

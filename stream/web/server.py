@@ -13,6 +13,7 @@ from fastapi.responses import JSONResponse, PlainTextResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from sqlalchemy.exc import OperationalError
 
+from ...state.spelling import option
 from ...state.store import Store
 from ..settings.base import BadSetting
 from ..settings.daemon import Settings
@@ -20,7 +21,7 @@ from .access import BodyLimit, HostGate, trusts_its_callers
 from .dashboard import DashboardFiles, dashboard_routes
 from .events import event_routes
 from .jobs import JobRunner, job_routes
-from .parameters import explain_invalid, refuse_unknown
+from .parameters import explain_invalid, name_parameters, refuse_unknown
 from .segments import segment_routes
 from .uploads import upload_routes
 from .v1 import list_routes
@@ -79,7 +80,7 @@ def create_app(
     def metrics() -> Response:
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
-    run = JobRunner(store)
+    run, dependencies = JobRunner(store), [Depends(refuse_unknown), Depends(name_parameters)]
     for routes in (
         list_routes(store, unready),
         segment_routes(store),
@@ -87,7 +88,7 @@ def create_app(
         job_routes(run),
         event_routes(store, app.state.closing),
     ):
-        app.include_router(routes, prefix="/v1", dependencies=[Depends(refuse_unknown)])
+        app.include_router(routes, prefix="/v1", dependencies=dependencies)
     app.include_router(dashboard_routes(settings, store))
     app.include_router(upload_routes(run))
     app.mount("/static", DashboardFiles())
@@ -105,7 +106,7 @@ class HttpServer:
         except OSError as error:
             raise BadSetting(
                 f"bad setting host or port: cannot listen on {host}:{port} ({error.strerror}); "
-                "choose another with --port"
+                f"choose another with {option('port')}"
             ) from None
         # asyncio omits this on a socket made so, and each answer's body would then wait 40 ms.
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query, Request
 
+from ...state.spelling import Option, spelling
 from ..settings.files import DateOrder, ReadOptions
 from .jobs import JobRunner, To, records
-from .parameters import NAME, AsOf, MarketName
+from .parameters import NAME, AsOf, MarketName, spelt_as
 
 if TYPE_CHECKING:
     from ..jobs.sources import Source
@@ -19,6 +20,18 @@ MOST_ROWS, SHOWN_ROWS = 200_000, 50
 # A page elsewhere cannot send this type without asking first, which is never granted.
 MEDIA_TYPE = "application/octet-stream"
 Column = Annotated[str | None, Query(**NAME)]
+# The fields of the form in report/static/loans.js, by an option's name and key.
+LABELS = {
+    ("to", None): "Mark to",
+    ("as_of", None): "As known in",
+    ("date_order", None): "Order of dates",
+    **{("columns", key): f"Column of the {key}" for key in ("date", "price", "tract", "balance")},
+}
+
+
+def _as_field(option: Option) -> str:
+    label = LABELS.get((option.name, option.key))
+    return spelt_as(option, label and f"“{label}”")
 
 
 def _marks(source: "Source", path: Path, options: ReadOptions, *when: Any) -> dict[str, Any]:
@@ -75,7 +88,8 @@ def upload_routes(run: JobRunner) -> APIRouter:
                     (path := Path(folder, "the file")).write_bytes(content)
                     return work(source, path, options, month_given("to", to), as_of_month(as_of))
 
-            return await run(market, job)
+            with spelling(_as_field):
+                return await run(market, job)
 
     add("/ui/marks", _marks)
     add("/ui/adjustment", _adjustment)

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from functools import lru_cache
 
+from ....state.spelling import option
 from ..formats.rows import Cell, cell_text
 
 _ROC = re.compile(
@@ -42,11 +43,11 @@ def advice_on(text: str) -> str:
     if quarter_in(text):
         return (
             "; a quarter does not tell the month, which a monthly index needs "
-            "(--date-format quarter takes its middle month)"
+            f"({option('date_format', 'quarter')} takes its middle month)"
         )
     if _ROC.fullmatch(text):
-        return "; give its form with --date-format, which is roc for Taiwan's calendar"
-    return "; give its form with --date-format" if re.search(r"\d", text) else ""
+        return f"; give its form with {option('date_format')}, which is roc for Taiwan's calendar"
+    return f"; give its form with {option('date_format')}" if re.search(r"\d", text) else ""
 
 
 @lru_cache(maxsize=1 << 16)

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 
+from ....state.spelling import option
 from ...settings.files import DateOrder
 from ..formats.rows import Cell, UnreadableFile, cell_text, is_missing
 from .date_formats import advice_on, past_year, read_formatted
@@ -237,7 +238,7 @@ class DateColumn:
             if self._unformatted > max(2, self._formatted / 10):
                 raise UnreadableFile(
                     f"{where}: dates such as {self._unformatted_example!r} do not have the form "
-                    f"{self._pattern}. Mend --date-format, or leave it unset."
+                    f"{self._pattern}. Mend {option('date_format')}, or leave it unset."
                 )
             return partial(read_formatted, self._pattern), f"dates, as {self._pattern}"
         order = self._decide(where, given, fallback)
@@ -274,7 +275,7 @@ class DateColumn:
             example = next(text for fits, text in self._examples.items() if given not in fits)
             raise UnreadableFile(
                 f"{where}: dates such as {example!r} are {ORDER_NAMES[evident]}, but the order "
-                f"is set to {given}. Use --date-order {evident}, or leave it unset."
+                f"is set to {given}. Use {option('date_order', evident)}, or leave it unset."
             )
         order = given or evident or (fallback if fallback and not self._misfits(fallback) else None)
         if order is not None:
@@ -289,8 +290,10 @@ class DateColumn:
         ]
         if self._may_be_year_first and "ymd" not in orders:
             orders.append("ymd")
-        flags = " or ".join(f"--date-order {order} ({ORDER_NAMES[order]})" for order in orders)
-        raise UnreadableFile(f"{where}: {problem}. Use {flags}.")
+        choices = " or ".join(
+            f"{option('date_order', order)} ({ORDER_NAMES[order]})" for order in orders
+        )
+        raise UnreadableFile(f"{where}: {problem}. Use {choices}.")
 
     def _misfits(self, order: DateOrder) -> int:
         return sum(count for fits, count in self._fits.items() if order not in fits)

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+from ....state.spelling import option
 from ...settings.files import DecimalMark
 from ..formats.rows import Cell, UnreadableFile, is_missing, is_missing_word
 from .votes import verdict
@@ -145,5 +146,6 @@ class NumberColumn:
         else:
             problem = f"{self._open_example!r} may have a decimal mark or a thousands separator"
         return UnreadableFile(
-            f"{where}: {problem}. Say which mark is the decimal one: --decimal . or --decimal ,"
+            f"{where}: {problem}. Say which mark is the decimal one: "
+            f"{option('decimal', '.')} or {option('decimal', ',')}"
         )

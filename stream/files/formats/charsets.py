@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ....state.spelling import option
 from ...messages.limits import MIB
 from .packing import Content
 from .rows import UnreadableFile
@@ -124,5 +125,5 @@ def _guess(name: str, cells: list[bytes]) -> str:
     )
     raise UnreadableFile(
         f"{name}: the text is not UTF-8, and its code page is unclear: one cell is {readings}. "
-        "Name the code page with --encoding, or save the file as UTF-8."
+        f"Name the code page with {option('encoding')}, or save the file as UTF-8."
     )

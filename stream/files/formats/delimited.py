@@ -7,6 +7,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from ....state.spelling import option
 from ...messages.limits import (
     MAX_COLUMNS,
     MAX_EXCERPT_CHARS,
@@ -42,7 +43,7 @@ def read_lines(content: Content, encoding: str) -> Iterator[Line]:
         except UnicodeError:
             raise UnreadableFile(
                 f"{content.name}: is not valid {encoding} after line {number}. "
-                "Get a new copy, or name its code page with --encoding."
+                f"Get a new copy, or name its code page with {option('encoding')}."
             ) from None
 
 
@@ -50,7 +51,10 @@ def line_problem(line: str) -> str:
     if len(line) - line.endswith("\n") > MAX_ROW_CHARS:
         return TOO_LONG
     if not line.isascii() and _UNDECODED.search(line):
-        return "the row has bytes that are not in the file's encoding; mend it, or use --encoding"
+        return (
+            "the row has bytes that are not in the file's encoding; mend it, or use "
+            f"{option('encoding')}"
+        )
     return ""
 
 

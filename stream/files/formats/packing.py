@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
+from ....state.spelling import option
 from ...messages.limits import (
     MAX_IN_MEMORY_BYTES,
     MAX_PACKING_RATIO,
@@ -159,5 +160,5 @@ def _choose_member(
         raise UnreadableFile(f"{name}: the zip holds no data file. Get a new copy.")
     raise UnreadableFile(
         f"{name}: the zip holds several files: {listing(entry.filename for entry in data)}. "
-        "Name one with --sheet, or unpack it."
+        f"Name one with {option('sheet')}, or unpack it."
     )

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from ....state.spelling import option
 from ...messages.limits import MAX_TEXT_FILE_BYTES, MAX_TITLE_ROWS, MIB
 from ...settings.files import ReadOptions
 from .charsets import detect_charset, is_binary
@@ -58,7 +59,8 @@ def _open_text(
         if re.match(pattern, "".join(top[:2]).lstrip(), re.I):
             raise UnreadableFile(f"{name}: is {kind}. {_SAVE_AS}")
     encoded = f"{charset.name}{packed}"
-    guess = f"the text is not UTF-8 and was read as {charset.name}; if wrong, use --encoding"
+    guess = f"the text is not UTF-8 and was read as {charset.name}"
+    guess += f"; if wrong, use {option('encoding')}"
     warnings = (guess,) if charset.guessed else ()
     if any(_JSON_OBJECT.match(line[:1000]) for line in top):
         return Table(name, f"JSON Lines, {encoded}", json_rows(lines), warnings=warnings)

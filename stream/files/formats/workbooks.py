@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ....state.spelling import option
 from ...messages.limits import MAX_WORKBOOK_MEMORY, MAX_WORKBOOK_SECONDS, MIB
 from .packing import ZIP, Content, check_unpacked_size, reporting_damage
 from .rows import HeaderScore, Row, UnreadableFile, best_score, listing, stored_row, top_rows
@@ -84,7 +85,7 @@ def open_sheet(content: Content, wanted: str | None, score: HeaderScore | None) 
                 return sheet
         raise UnreadableFile(
             f"{content.name}: no sheet with data is named {wanted!r}. "
-            f"Give --sheet one of {listing(sheet.name for sheet in sheets)}."
+            f"Give {option('sheet')} one of {listing(sheet.name for sheet in sheets)}."
         )
     sheets = [sheet for sheet in sheets if sheet.visible] or sheets
     tops = [top_rows(sheet.rows()) for sheet in sheets]
@@ -93,6 +94,6 @@ def open_sheet(content: Content, wanted: str | None, score: HeaderScore | None) 
     if len(best) > 1:
         raise UnreadableFile(
             f"{content.name}: several sheets hold a table: "
-            f"{listing(sheet.name for sheet in best)}. Name one with --sheet."
+            f"{listing(sheet.name for sheet in best)}. Name one with {option('sheet')}."
         )
     return best[0]

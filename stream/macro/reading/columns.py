@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from ....state.spelling import option
 from ...files.cells.numbers import NumberColumn, parse_number
 from ...files.formats.rows import Cell, Row, Table, UnreadableFile, cell_text, is_missing, listing
 from ...messages.sales import BadInput
@@ -142,7 +143,7 @@ class SeriesColumns:
         if rows and not values:
             raise UnreadableFile(
                 f"{self._table.name}: has no column of numbers. Its columns are "
-                f"{listing(names)}. Name one with --series-column value=NAME."
+                f"{listing(names)}. Name one with {option('series_columns', 'NAME', 'value')}."
             )
         if twice := repeated([names[column.at] for column in values]):
             raise UnreadableFile(
@@ -179,14 +180,15 @@ class SeriesColumns:
             elif self._may_date_releases(rows, at):
                 self.warnings.append(
                     f"the column {name!r:.60} has dates, and is not read. If they tell when each "
-                    "value came out, name it with --series-column released_at=NAME"
+                    "value came out, name it with "
+                    f"{option('series_columns', 'NAME', 'released_at')}"
                 )
             elif not (column.is_numeric or is_remark(name)):
                 kinds = {tuple(cell_at(row, each) for each in (*self.key, at)) for row in rows}
                 if keys < len(kinds) <= len(rows) / 2:
                     self.warnings.append(
                         f"rows that differ in {name!r:.60} are read as one series; to part them, "
-                        "use --series-column key=NAME"
+                        f"use {option('series_columns', 'NAME', 'key')}"
                     )
 
     def _may_date_releases(self, rows: list[Row], at: int) -> bool:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
+from ....state.spelling import option
 from ...files.cells.numbers import NumberColumn
 from ...files.formats.rows import (
     TOO_WIDE,
@@ -104,7 +105,8 @@ def find_header(name: str, rows: list[Row], given: Given) -> tuple[int, list[Row
         raise UnreadableFile(f"{name}, row {rows[0].number}: {rows[0].problem}.{advice}")
     raise UnreadableFile(
         f"{name}: has no column of periods; its first row is "
-        f"{listing(top[0].cells if top else [], 8)}. Name one with --series-column period=NAME. "
+        f"{listing(top[0].cells if top else [], 8)}. Name one with "
+        f"{option('series_columns', 'NAME', 'period')}. "
         "Or give it a header with `period` (or `date`), and then either `series` and `value`, or "
         "one column for each series."
     )

@@ -194,7 +194,7 @@ def test_segments_come_and_go_with_the_setting_and_outlast_a_restart(tmp_path):
     with SteppedDaemon(tmp_path) as daemon:
         daemon.feed(early)
         assert asked(daemon, "segments") == [] and daemon.lines("segments") == []
-        assert "--segment-by" in asked(daemon, "segments/index?segment=low")
+        assert "option segment-by" in asked(daemon, "segments/index?segment=low")
     with SteppedDaemon(tmp_path, segment_by="price_tier") as daemon:
         daemon.settle()
         assert [each["segment"] for each in asked(daemon, "segments")] == ["low", "middle", "high"]

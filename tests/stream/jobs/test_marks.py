@@ -52,7 +52,9 @@ def test_a_forecast_month_uses_the_forecast_and_is_less_sure(town_backtest):
     )
     assert later.marked == pytest.approx(300_000 * made.value.item() / then)
     assert later.index_upper - later.index_lower > 1.3 * (now.index_upper - now.index_lower)
-    with pytest.raises(api.TractwiseError, match="--to 2030-01: as of 2016-09.* run from 2015-01"):
+    with pytest.raises(
+        api.TractwiseError, match="`to='2030-01'`: as of 2016-09.* run from 2015-01"
+    ):
         town_backtest.mark(LOANS, "2030-01", as_of="2016-09")
 
 
@@ -141,7 +143,7 @@ def test_columns_are_named_joined_and_scaled_as_for_sales(town):
     names = {"date": "Y+M", "price": "K", "tract": "area"}
     found = town.mark(book, columns=names, price_scale=1000, extract={"tract": r"T\d+"})
     assert found.marked[0] == town.mark(LOANS).marked["a"]
-    with pytest.raises(api.TractwiseError, match="no column for date.*--column date="):
+    with pytest.raises(api.TractwiseError, match="no column for date.*`columns={'date': "):
         town.mark(book)
 
 

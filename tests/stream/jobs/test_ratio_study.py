@@ -66,7 +66,7 @@ def test_tractwises_own_values_are_studied_blind(town_backtest, town_sales):
     valued = valued[~valued.sale_id.isin(screened)].reset_index()
     assert table.cod[0] == pytest.approx(assesspy.cod(valued.estimate, valued.price))
     assert table.groupby("by").sales.sum().tolist() == [len(valued)] * 4
-    with pytest.raises(api.TractwiseError, match="--by colour: choose from 'tract'.*'kind'"):
+    with pytest.raises(api.TractwiseError, match="`by='colour'`: choose from 'tract'.*'kind'"):
         town_backtest.ratios(by="colour")
 
 

@@ -134,7 +134,7 @@ def test_a_frozen_value_outlasts_refits_and_restores(command, tmp_path):
         # The releases since the backup are lost, and only the record still has their values.
         assert frozen("second")[early.index].equals(early) and not frozen("second").equals(late)
         assert frozen("second", "contract.jsonl").equals(late)
-    with pytest.raises(api.TractwiseError, match="is of --frozen 1, not 2"):
+    with pytest.raises(api.TractwiseError, match="is of `frozen=1`, not 2"):
         api.State(tmp_path / "first").index(frozen=2, record=tmp_path / "contract.jsonl")
 
 
