@@ -16,7 +16,7 @@ from ..state.errors import TractwiseError
 from ..stream.files.config import load_settings
 from ..stream.messages.updates import Level
 from ..stream.storage.frames import read_result
-from .jobs import Jobs, Table, as_file
+from .jobs import Jobs, Table, readable
 from .keywords import names_keywords
 
 if TYPE_CHECKING:
@@ -127,13 +127,12 @@ def backtest(
         given["files"] = {**given.get("files", {}), "columns": dict(columns)}
     chosen = load_settings(Path(config) if config else None, **given)
     tables = [series] if isinstance(series, pd.DataFrame | str | Path) else series
-    with tempfile.TemporaryDirectory(prefix="tractwise-") as name:
-        scratch = Path(name)
-        history = read_history([as_file(sales, scratch / "sales.parquet")], chosen)
-        paths = [as_file(each, scratch / f"series{n}.parquet") for n, each in enumerate(tables, 1)]
-        # A failed run leaves its folder, since the error points to the rejected.csv in it.
-        folder = Path(out or tempfile.mkdtemp(prefix="tractwise-backtest-"))
-        run_backtest(history, paths, chosen, folder)
+    # rejected.csv has always given a DataFrame's rows these sources.
+    history = read_history([readable(sales, "sales.parquet")], chosen)
+    macro = [readable(each, f"series{n}.parquet") for n, each in enumerate(tables, 1)]
+    # A failed run leaves its folder, since the error points to the rejected.csv in it.
+    folder = Path(out or tempfile.mkdtemp(prefix="tractwise-backtest-"))
+    run_backtest(history, macro, chosen, folder)
     result = Backtest(folder)
     if not out:
         weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)

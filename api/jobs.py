@@ -3,7 +3,6 @@
 import contextlib
 import datetime as dt
 import functools
-import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +12,8 @@ import pandas as pd
 
 from ..state.errors import TractwiseError
 from ..stream.files.config import load_settings
+from ..stream.files.formats.records import frame_table
+from ..stream.files.formats.rows import Readable
 from ..stream.messages.months import first_day
 from ..stream.messages.updates import Level
 from ..stream.messages.valuations import LISTED
@@ -29,17 +30,9 @@ When = str | dt.date | None
 Columns = Mapping[str, str] | None
 
 
-def as_file(table: Table, path: Path) -> Path:
-    """Parquet keeps numbers, dates and text apart, so nothing has to be guessed again."""
-    if not isinstance(table, pd.DataFrame):
-        return Path(table)
-    named = [name for name in table.index.names if name is not None and name not in table]
-    frame = (table.reset_index(named) if named else table).rename(columns=str)
-    if len(twice := frame.columns[frame.columns.duplicated()]):
-        raise TractwiseError(f"{path.stem}: two columns are called {twice[0]!r}; rename one")
-    loose = (name for name, kind in frame.dtypes.items() if kind.kind == "O")
-    frame.astype(dict.fromkeys(loose, "string")).to_parquet(path, index=False)
-    return path
+def readable(table: Table, name: str) -> Readable:
+    """`name` stands for a DataFrame in errors and rejects."""
+    return frame_table(name, table) if isinstance(table, pd.DataFrame) else Path(table)
 
 
 def _warn(lines: Iterable[str]) -> None:
@@ -96,13 +89,13 @@ class Jobs:
         from ..stream.jobs.terms import Terms, index_in_terms
 
         options = ReadOptions(columns=self._options(None, None, {}).columns)
-        with tempfile.TemporaryDirectory(prefix="tractwise-") as scratch, self._source() as source:
+        with self._source() as source:
             terms = Terms(
                 level=level,
                 regions=None if regions is None else read_regions(regions, options),
                 frequency=frequency,
                 real=real,
-                series=() if series is None else [as_file(series, Path(scratch, "series.parquet"))],
+                series=() if series is None else [readable(series, "series")],
                 frozen=frozen,
                 record=Path(record) if record else None,
                 base=None if base is None else str(base),
@@ -192,9 +185,8 @@ class Jobs:
 
         month, options = month_given("date", date), self._options(market, columns, files)
         day = None if month is None else first_day(month)
-        with tempfile.TemporaryDirectory(prefix="tractwise-") as scratch, self._source() as source:
-            path = as_file(homes, Path(scratch, "homes.parquet"))
-            valued = value_file(source, path, options, day, comparables)
+        with self._source() as source:
+            valued = value_file(source, readable(homes, "homes"), options, day, comparables)
         _warn(f"not valued: row {each.position}: {each.reason}" for each in valued.rejects)
         if not isinstance(homes, pd.DataFrame):
             return valued.with_own_columns(nested=True)

@@ -16,7 +16,7 @@ from ...state.spelling import option
 from ..engine.markets import Markets
 from ..engine.model_versions import summarise_version
 from ..engine.screening import screen
-from ..files.formats.rows import listing
+from ..files.formats.rows import Readable, listing
 from ..files.history import History, Timed
 from ..macro.reader import read_macro_files
 from ..messages.batches import Reject
@@ -52,7 +52,7 @@ def _in_step(
 
 def run_backtest(
     history: History,
-    series: Sequence[Path],
+    series: Sequence[Readable],
     settings: Settings,
     out: Path,
     progress: Progress = lambda done, total: None,

@@ -4,13 +4,12 @@ import re
 import unicodedata
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from ...state.spelling import option
 from ..messages.limits import MAX_ID_CHARS, MAX_TITLE_ROWS
 from ..settings.files import ReadOptions
 from .cells.prices import without_scale
-from .formats.rows import Cell, Row, Table, UnreadableFile, cell_text, listing
+from .formats.rows import Cell, Readable, Row, Table, UnreadableFile, cell_text, listing
 from .formats.tables import open_table
 from .preset import Preset
 
@@ -122,7 +121,7 @@ class Matcher:
         self._preset, self._has_areas = preset, has_areas
         self._theirs = preset.columns | self._given
 
-    def open(self, path: Path | str, options: ReadOptions) -> Table:
+    def open(self, path: Readable, options: ReadOptions) -> Table:
         """The sheet and the separator are those that give the best header."""
         encoding = options.encoding or self._preset.encoding
         return open_table(path, options.model_copy(update={"encoding": encoding}), self.score)

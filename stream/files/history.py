@@ -2,12 +2,12 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from ..messages.batches import Arrival, Reject
 from ..messages.sales import Event, Sale
 from ..settings.daemon import Settings
+from .formats.rows import Readable
 from .sales import read_sales
 
 LAST = dt.datetime.max.replace(tzinfo=dt.UTC)
@@ -32,7 +32,7 @@ def _known_at(event: Event) -> dt.datetime:
     return max(sold, recorded or sold)
 
 
-def read_history(paths: Sequence[Path], settings: Settings) -> History:
+def read_history(paths: Sequence[Readable], settings: Settings) -> History:
     """A correction or withdrawal that does not say when it was recorded follows its original."""
     timed: list[Timed] = []
     rejects = []

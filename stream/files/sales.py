@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import groupby
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...state.spelling import option
@@ -17,7 +16,7 @@ from .deeds import DeedRows, SharedIds
 from .derived import derive
 from .events import RowReader, RowRules, Twins, changed
 from .formats.row_names import without_row_names
-from .formats.rows import Cell, Row, UnreadableFile, cell_text, top_rows
+from .formats.rows import Cell, Readable, Row, UnreadableFile, cell_text, top_rows
 from .headers import Header, Matcher
 from .homes import HomesFile
 from .preset import Preset, load_preset
@@ -35,7 +34,7 @@ LEADING_NUMBER = r"^[\d,.]+"
 
 
 def read_sales(
-    path: Path | str, options: ReadOptions | None = None, features: Sequence[str] = ()
+    path: Readable, options: ReadOptions | None = None, features: Sequence[str] = ()
 ) -> Iterator[Item]:
     """One item for every row under the header that is not blank, in bounded memory.
 
@@ -71,7 +70,7 @@ class SalesFile:
 
     def __init__(
         self,
-        path: Path | str,
+        path: Readable,
         options: ReadOptions,
         features: Sequence[str] = (),
         unsold: bool = False,

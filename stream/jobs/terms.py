@@ -12,7 +12,7 @@ from ...models.arrays import Z90, Floats
 from ...models.marking.index_errors import own_variance_of_regions, variance_of_means
 from ...state.errors import TractwiseError
 from ...state.spelling import option
-from ..files.formats.rows import listing
+from ..files.formats.rows import Readable, listing
 from ..macro.reader import read_macro_files
 from ..macro.store import History, MacroStore
 from ..messages.months import month_label, parse_month
@@ -37,7 +37,7 @@ class Terms:
     regions: Regions | None = None
     frequency: Frequency = "monthly"
     real: str | None = None  # the name of a macro series
-    series: Sequence[Path] = ()  # files in which to look for it, in place of the source
+    series: Sequence[Readable] = ()  # files in which to look for it, in place of the source
     frozen: int | None = None
     record: Path | None = None
     base: str | None = None

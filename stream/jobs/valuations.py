@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..engine.appraisal import appraise
 from ..engine.engine import Engine, EngineState, Resumed
 from ..engine.model_versions import ModelVersion
 from ..engine.valuations import Valuer
-from ..files.formats.rows import cell_text
+from ..files.formats.rows import Readable, cell_text
 from ..files.sales import STORED_TRACT, SalesFile
 from ..macro.store import MacroStore
 from ..messages.batches import Reject
@@ -90,7 +89,7 @@ class ValuedFile(NamedTuple):
 
 
 def value_file(
-    source: Source, path: Path, options: ReadOptions, date: dt.date | None, listed: int
+    source: Source, path: Readable, options: ReadOptions, date: dt.date | None, listed: int
 ) -> ValuedFile:
     [market], features = source.choose(options.market), source.settings().features
     file = SalesFile(path, options.model_copy(update={"market": market}), features, unsold=True)

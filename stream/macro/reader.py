@@ -13,7 +13,16 @@ from typing import NamedTuple
 from ...state.spelling import option
 from ..files.cells.dates import DateColumn, order_in_header, parse_moment
 from ..files.formats.row_names import without_row_names
-from ..files.formats.rows import Cell, Row, UnreadableFile, cell_text, is_missing, listing
+from ..files.formats.rows import (
+    Cell,
+    Readable,
+    Row,
+    Table,
+    UnreadableFile,
+    cell_text,
+    is_missing,
+    listing,
+)
 from ..files.formats.tables import open_table
 from ..files.headers import Header
 from ..files.rules import Rules
@@ -34,7 +43,7 @@ Item = Arrival[MacroValue] | Reject
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|jsonl?|ndjson|xlsx?|ods|parquet|gz|bz2|xz|zip))+$", re.I)
 
 
-def read_macro(path: Path | str, options: ReadOptions | None = None) -> Iterator[Item]:
+def read_macro(path: Readable, options: ReadOptions | None = None) -> Iterator[Item]:
     """Every value in the file, or `UnreadableFile`. Empty cells are neither values nor rejects."""
     file = MacroFile(path, options or ReadOptions())
     for warning in file.warnings:
@@ -43,7 +52,7 @@ def read_macro(path: Path | str, options: ReadOptions | None = None) -> Iterator
 
 
 def read_macro_files(
-    paths: Iterable[Path], options: ReadOptions
+    paths: Iterable[Readable], options: ReadOptions
 ) -> tuple[list[MacroValue], list[Reject]]:
     items = [item for path in paths for item in read_macro(path, options)]
     values = [item.event for item in items if not isinstance(item, Reject)]
@@ -63,14 +72,15 @@ class _Reading(NamedTuple):
 class MacroFile:
     """A file whose layout and conventions are settled. Iterate over it for its values."""
 
-    def __init__(self, path: Path | str, options: ReadOptions) -> None:
+    def __init__(self, path: Readable, options: ReadOptions) -> None:
         given = {str(name): theirs for name, theirs in options.series_columns.items()}
         table = open_table(path, options, partial(header_score, given))
         layout = find_layout(table, given)
         if (shifted := without_row_names(table, layout.header)) is not table:
             table, layout = shifted, find_layout(shifted, given)
         self.table, self.layout, self.source = table, layout, printable(table.name)
-        self.dataset = printable(_SUFFIXES.sub("", Path(path).name))
+        name = path.name if isinstance(path, Table) else Path(path).name
+        self.dataset = printable(_SUFFIXES.sub("", name))
         self._codes: Row | None = None
         self._rows = list(self._body())
         sound = [row for row in self._rows if not self._fault(row)]

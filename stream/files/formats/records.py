@@ -1,21 +1,24 @@
-"""Formats that name their columns apart from the rows: JSON Lines and Parquet."""
+"""Formats that name their columns apart from the rows: JSON Lines, Parquet and DataFrames."""
 
 import datetime as dt
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...messages.limits import MAX_COLUMNS, MAX_EXCERPT_CHARS, MAX_ID_CHARS, MAX_PARQUET_ROWS
 from ...messages.sales import BadInput, decode_object
 from .delimited import Line, line_problem
 from .packing import Content, check_fits_in_memory
-from .rows import TOO_WIDE, Cell, Row, UnreadableFile, stored_row
+from .rows import TOO_WIDE, Cell, Row, Table, UnreadableFile, stored_row
 
-_PARQUET_BATCH_ROWS = 2_000
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BATCH_ROWS = 2_000
 
 
 def _as_cell(value: Any) -> Cell:
@@ -88,13 +91,13 @@ def _reporting_parquet_damage(name: str) -> Iterator[None]:
         ) from None
 
 
-def _parquet_cells(column: Any) -> list[Cell]:
+def _arrow_cells(column: Any) -> list[Cell]:
     import pyarrow as pa
 
     if pa.types.is_dictionary(column.type):  # Rows share the text, however often it repeats.
         used = column.indices.unique().drop_null()
         values = dict(
-            zip(used.to_pylist(), _parquet_cells(column.dictionary.take(used)), strict=True)
+            zip(used.to_pylist(), _arrow_cells(column.dictionary.take(used)), strict=True)
         )
         return ["" if index is None else values[index] for index in column.indices.to_pylist()]
     if pa.types.is_float32(column.type):  # 47.57, not 47.56999969482422.
@@ -112,9 +115,26 @@ def _check_parquet_limits(name: str, metadata: Any) -> None:
         check_fits_in_memory(name, metadata.row_group(group).total_byte_size)
 
 
-def parquet_rows(path: Path, content: Content) -> Callable[[], Iterator[Row]]:
-    """Rows of the columns that hold text, numbers or dates; shapes and lists are left out."""
+def _readable_names(schema: Any) -> list[str]:
+    """The columns that hold text, numbers or dates; shapes and lists are left out."""
     import pyarrow as pa
+
+    return [
+        field.name
+        for field in schema
+        if not (pa.types.is_nested(field.type) or "binary" in str(field.type))
+        and not field.name.startswith("__index_level_")
+    ]
+
+
+def _arrow_rows(batches: Iterable[Any]) -> Iterator[Row]:
+    rows = (row for batch in batches for row in zip(*map(_arrow_cells, batch.columns), strict=True))
+    for number, cells in enumerate(rows, 1):
+        if cells.count("") < len(cells):
+            yield stored_row(number, list(cells))
+
+
+def parquet_rows(path: Path, content: Content) -> Callable[[], Iterator[Row]]:
     import pyarrow.parquet as pq
 
     unpacked = content.whole() if content.packing else None
@@ -126,19 +146,28 @@ def parquet_rows(path: Path, content: Content) -> Callable[[], Iterator[Row]]:
         ):
             file = pq.ParquetFile(stream)
             _check_parquet_limits(content.name, file.metadata)
-            names = [
-                field.name
-                for field in file.schema_arrow
-                if not (pa.types.is_nested(field.type) or "binary" in str(field.type))
-                and not field.name.startswith("__index_level_")
-            ]
+            names = _readable_names(file.schema_arrow)
             yield Row(0, list(names))
             file = pq.ParquetFile(stream, read_dictionary=names, pre_buffer=False)
-            number = 0
-            for batch in file.iter_batches(_PARQUET_BATCH_ROWS, columns=names, use_threads=False):
-                for cells in zip(*map(_parquet_cells, batch.columns), strict=True):
-                    number += 1
-                    if cells.count("") < len(cells):
-                        yield stored_row(number, list(cells))
+            yield from _arrow_rows(file.iter_batches(_BATCH_ROWS, columns=names, use_threads=False))
 
     return rows
+
+
+def frame_table(name: str, frame: "pd.DataFrame") -> Table:
+    """Numbers, dates and text stay apart, so nothing is guessed. A named index is a column."""
+    import pyarrow as pa
+
+    named = [each for each in frame.index.names if each is not None and each not in frame]
+    frame = (frame.reset_index(named) if named else frame).rename(columns=str)
+    if len(twice := frame.columns[frame.columns.duplicated()]):
+        raise UnreadableFile(f"{name}: two columns are called {twice[0]!r}; rename one")
+    loose = (column for column, kind in frame.dtypes.items() if kind.kind == "O")
+    table = pa.Table.from_pandas(frame.astype(dict.fromkeys(loose, "string")), preserve_index=False)
+    table = table.select(_readable_names(table.schema))
+
+    def rows() -> Iterator[Row]:
+        yield Row(0, table.column_names)
+        yield from _arrow_rows(table.to_batches(_BATCH_ROWS))
+
+    return Table(name, "DataFrame", rows)

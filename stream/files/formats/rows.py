@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 from ....state.errors import TractwiseError
@@ -51,6 +52,10 @@ class Table:
     rows: Callable[[], Iterator[Row]]
     separator: str | None = None
     warnings: tuple[str, ...] = ()
+
+
+# What a reader takes: a file, or a table that is in memory already.
+Readable = Path | str | Table
 
 
 def is_missing(cell: Cell) -> bool:

@@ -12,7 +12,7 @@ from .charsets import detect_charset, is_binary
 from .delimited import SEPARATORS, delimited_rows, detect_separator, read_lines
 from .packing import ZIP, Content, unpack
 from .records import json_rows, parquet_rows
-from .rows import HeaderScore, Table, UnreadableFile
+from .rows import HeaderScore, Readable, Table, UnreadableFile
 from .workbooks import open_sheet
 
 PARQUET = b"PAR1"
@@ -26,12 +26,14 @@ _SAVE_AS = "Save the table as CSV, xlsx, Parquet or JSON Lines."
 
 
 def open_table(
-    path: Path | str, options: ReadOptions | None = None, score: HeaderScore | None = None
+    path: Readable, options: ReadOptions | None = None, score: HeaderScore | None = None
 ) -> Table:
     """Open a file, or raise `UnreadableFile`; so may its rows, if the file is damaged further on.
 
     `score` rates a row as a header. It helps to choose among separators, and among sheets.
     """
+    if isinstance(path, Table):
+        return path
     path, options = Path(path), options or ReadOptions()
     content = unpack(path, options.sheet)
     start = content.head(8)

@@ -3,14 +3,17 @@ import json
 import zipfile
 
 import openpyxl
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from tractwise.state.errors import TractwiseError
 from tractwise.stream.files.export import spreadsheet_safe
+from tractwise.stream.files.formats.records import frame_table
 from tractwise.stream.files.formats.rows import UnreadableFile
 from tractwise.stream.files.formats.tables import read_text
+from tractwise.stream.files.sales import read_sales
 from tractwise.stream.messages.batches import Arrival
 from tractwise.stream.messages.sales import Withdrawal
 
@@ -249,3 +252,21 @@ def test_formulas_are_shielded_and_other_text_is_left_alone():
     for text in ("=1+1", "+1", "-A1", "@SUM(A1)", "\t=1", " =1"):
         assert spreadsheet_safe(text) == "'" + text
     assert spreadsheet_safe("'s-Hertogenbosch") == "'s-Hertogenbosch"
+
+
+def test_a_dataframe_is_read_as_its_parquet_file_is(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "date": pd.to_datetime(["2014-03-01", None, "2014-04-01"]),
+            "price": pd.array([9, None, 250_000], dtype="Int64"),
+            "tract": pd.Categorical(["007", None, " B"]),
+            "latitude": pd.array([47.57, None, 47.5], dtype="float32"),
+            "longitude": [-122.3, None, -122.4],
+            "view": pd.array([True, None, False], dtype="boolean"),
+        }
+    )
+    frame.to_parquet(path := tmp_path / "sales.parquet")
+    items = list(read_sales(frame_table(path.name, frame)))
+    assert items == list(read_sales(path)) and [item.position for item in items] == [1, 3]
+    with pytest.raises(UnreadableFile, match="two columns are called 'price'"):
+        frame_table("sales", frame[["price", "price"]])
