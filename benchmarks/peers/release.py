@@ -1,4 +1,4 @@
-"""The first release, built from its commit, and this checkout, as commands to time alike."""
+"""A release, built from its commit, and this checkout, as commands to time alike."""
 
 import io
 import os
@@ -14,7 +14,7 @@ from harness import Costs, Unavailable, megabytes
 
 COMMIT = "a555e1d"
 ROOT = Path(__file__).resolve().parents[2]
-BUILT = ROOT / ".cache" / "releases" / COMMIT
+BUILT = ROOT / ".cache" / "releases"
 PACKAGES = ("api", "cli", "models", "report", "state", "stream")
 
 
@@ -43,20 +43,21 @@ class Build(NamedTuple):
 CHECKOUT = Build({})
 
 
-def release() -> Build:
+def release(commit: str = COMMIT) -> Build:
     """Unpack the release's source from git, unless an earlier run has."""
-    if not BUILT.is_dir():
+    built = BUILT / commit
+    if not built.is_dir():
         try:
-            command = ["git", "-C", ROOT, "archive", "--prefix=tractwise/", COMMIT, *PACKAGES]
+            command = ["git", "-C", ROOT, "archive", "--prefix=tractwise/", commit, *PACKAGES]
             archive = subprocess.run(command, capture_output=True, check=True).stdout
         except (OSError, subprocess.CalledProcessError):
-            raise Unavailable(f"it needs git, and a clone that has commit {COMMIT}") from None
-        BUILT.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(dir=BUILT.parent))
+            raise Unavailable(f"it needs git, and a clone that has commit {commit}") from None
+        BUILT.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(dir=BUILT))
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extraction_filter = getattr(tarfile, "data_filter", None)
             files.extractall(scratch)
         # As a regular package it hides the checkout's, and cannot borrow modules from it.
         (scratch / "tractwise" / "__init__.py").touch()
-        scratch.rename(BUILT)
-    return Build({"PYTHONPATH": str(BUILT)})
+        scratch.rename(built)
+    return Build({"PYTHONPATH": str(built)})
