@@ -106,6 +106,7 @@ def _check_sales(path: Path, settings: Settings, print_csv: bool) -> None:
 
 def _report(path: Path, sales: "SalesFile", settings: Settings) -> bool:
     """Whether any row can be used."""
+    from ..stream.check.breaks import break_warnings
     from ..stream.check.features import find_leaks
     from ..stream.check.outcome import summarise
     from ..stream.check.report import outcome, sales_layout
@@ -113,6 +114,7 @@ def _report(path: Path, sales: "SalesFile", settings: Settings) -> bool:
     summary, named = summarise(sales, settings.screening, dt.date.today()), settings.features
     leaks = find_leaks(summary.sample.items, named)
     _warn(sales.source, (warning for name, warning in leaks.items() if name in named))
+    _warn(sales.source, break_warnings(summary.used, settings.index.currency_changes))
     _show([*sales_layout(sales, named), *outcome(summary)])
     if others := [name for name in leaks if name not in named]:
         _show(["", f"Made from the price, and so unfit as features: {', '.join(others)}"])

@@ -27,15 +27,18 @@ class Sales(NamedTuple):
     month: Ints
     log_price: Floats
     homes: Homes
+    day: Ints | None = None  # of the month
 
     def take(self, rows: Ints | Flags) -> "Sales":
-        return Sales(self.month[rows], self.log_price[rows], self.homes.take(rows))
+        day = None if self.day is None else self.day[rows]
+        return Sales(self.month[rows], self.log_price[rows], self.homes.take(rows), day)
 
 
 def join_sales(parts: Sequence[Sales]) -> Sales:
-    months, prices, homes = zip(*parts, strict=True)
+    months, prices, homes, days = zip(*parts, strict=True)
     columns = (np.concatenate(column) for column in zip(*homes, strict=True))
-    return Sales(np.concatenate(months), np.concatenate(prices), Homes._make(columns))
+    day = None if days[0] is None else np.concatenate(days)
+    return Sales(np.concatenate(months), np.concatenate(prices), Homes._make(columns), day)
 
 
 def positions_in(names: Sequence[str], wanted: Texts) -> Ints:
@@ -68,3 +71,5 @@ class Adjusted(NamedTuple):
     value: Floats  # log price
     noise: Floats  # its variance
     segment: Ints  # −1 where it has none
+    count: Floats  # what it counts for: 1, unless it is one of a crowd
+    unbuilt: Flags  # whether it may be of land, if its price says so

@@ -2,7 +2,8 @@
 
 A record is read back by the type hints of its class. A field that stored data lack takes its
 default, so adding a field with one keeps old state readable. A dataclass field that is renamed
-keeps its stored name in `field(metadata={"stored_as": ...})`.
+keeps its stored name in `field(metadata={"stored_as": ...})`. A stored field that the class no
+longer has is passed over, so its name must never be used again.
 """
 
 import dataclasses
@@ -70,7 +71,8 @@ def unpack(kind: type[Record], data: bytes) -> Record:
             if origin is tuple:
                 return tuple(typed(*pair) for pair in zip(arguments, value, strict=True))
             if _is_record(hint):
-                found = ((*_fields(hint)[stored], item) for stored, item in value.items())
+                fields = _fields(hint)
+                found = ((*fields[name], item) for name, item in value.items() if name in fields)
                 return hint(**{name: typed(own, item) for name, own, item in found})
             is_array = isinstance(value, str) and hint is not str and origin is not typing.Literal
             return arrays[value] if is_array else value

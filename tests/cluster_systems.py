@@ -27,5 +27,5 @@ def cluster_evidence(mean: Floats, precision: Floats, members: Ints) -> Evidence
         np.eye(len(members))[None],
         np.ascontiguousarray(mean[:, members]),
         np.ascontiguousarray(precision[:, members]),
-        np.zeros((len(mean), 2, 2)),
+        np.zeros((len(mean), 0)),
     )

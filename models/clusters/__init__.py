@@ -7,10 +7,12 @@ for the clusters that are reported.
 from .partitions import match_labels
 from .paths import cluster_paths
 from .records import Draw, Posterior, SamplerSettings, TractSales
-from .sampler import sample_clusters
+from .sampler import AGREEING_RHAT, PUBLISHED, sample_clusters
 from .starts import carry_over
 
 __all__ = [
+    "AGREEING_RHAT",
+    "PUBLISHED",
     "Draw",
     "Posterior",
     "SamplerSettings",

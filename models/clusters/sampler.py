@@ -8,7 +8,7 @@ from itertools import repeat
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from .chain import Chain
 from .diagnostics import effective_size, split_rhat
 from .emissions import summarise
@@ -20,6 +20,11 @@ from .starts import cold_start, warm_start
 # Chains have run enough when every reported quantity is worth this many independent draws, or
 # twice the number kept if that is more, and its R-hat is no higher than this.
 ENOUGH_DRAWS, AGREEING_RHAT = 8, 1.25
+# What of a tract reaches subscribers: its latest index, the variance of its shocks, which sets its
+# interval, and the noise and the slopes by which its homes are valued.
+PUBLISHED = "tract_index", "tract_shocks", "tract_noise", "tract_slopes"
+# Each is watched in this many tracts, and the worst tenth of those is put down to chance.
+WATCHED_TRACTS, BY_CHANCE = 20, 0.1
 # Chains that set out from an earlier fit's answer need this share of the burn-in.
 WARM_BURN_IN = 1 / 3
 # With fewer tracts times months, a sweep is mostly Python, and threads only wait for each other.
@@ -35,6 +40,7 @@ class _Run:
         self._draws: dict[int, Draw] = {}
         self.labels: list[Ints] = []
         self.scalars: list[dict[str, float]] = []
+        self.published: list[Floats] = []
         self.noise, self.slopes, self.states = map(  # sums over the sweeps
             np.zeros_like, (chain.draw.noise, chain.draw.slopes, chain.states)
         )
@@ -55,6 +61,7 @@ class _Run:
             self.states += chain.states
             self.labels.append(moving_together(chain.draw.labels, chain.draw.loading))
             self.scalars.append(_scalars(chain))
+            self.published.append(_published(chain))
             if sweep in self._wanted:
                 self._draws[sweep] = chain.draw
 
@@ -118,7 +125,8 @@ def sample_clusters(
 
 
 def _is_enough(rhat: dict[str, float], ess: dict[str, float], kept: int) -> bool:
-    return min(ess.values()) >= max(ENOUGH_DRAWS, 2 * kept) and max(rhat.values()) <= AGREEING_RHAT
+    enough = max(ENOUGH_DRAWS, 2 * kept)
+    return all(ess[name] >= enough and rhat[name] <= AGREEING_RHAT for name in PUBLISHED)
 
 
 def _diagnose(runs: Sequence[_Run]) -> tuple[dict[str, float], dict[str, float]]:
@@ -127,10 +135,22 @@ def _diagnose(runs: Sequence[_Run]) -> tuple[dict[str, float], dict[str, float]]
         name: np.array([[row[name] for row in run.scalars] for run in runs])
         for name in runs[0].scalars[0]
     }
-    return (
-        {name: split_rhat(trace) for name, trace in traces.items()},
-        {name: effective_size(trace) for name, trace in traces.items()},
-    )
+    rhat = {name: split_rhat(trace) for name, trace in traces.items()}
+    ess = {name: effective_size(trace) for name, trace in traces.items()}
+    watched = np.transpose([run.published for run in runs], (2, 3, 0, 1))
+    for name, by_tract in zip(PUBLISHED, watched, strict=True):
+        rhat[name] = float(np.quantile(list(map(split_rhat, by_tract)), 1 - BY_CHANCE))
+        ess[name] = float(np.quantile(list(map(effective_size, by_tract)), BY_CHANCE))
+    return rhat, ess
+
+
+def _published(chain: Chain) -> Floats:
+    """(PUBLISHED, watched tracts)"""
+    draw, tracts = chain.draw, len(chain.states)
+    watched = np.linspace(0, tracts - 1, min(tracts, WATCHED_TRACTS)).astype(np.int64)
+    index = chain.states[:, -1] - chain.states[:, :12].mean(axis=1)
+    shocks = draw.loading**2 + draw.own_variance
+    return np.array([index, shocks, draw.noise, draw.slopes.sum(axis=1)])[:, watched]
 
 
 def _scalars(chain: Chain) -> dict[str, float]:

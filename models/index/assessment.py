@@ -14,10 +14,12 @@ from .cells import Cells
 from .model import IndexModel
 from .online import Moments, track
 from .segments import deviations, trends
+from .tract_smoother import PREDICTED, PREDICTED_VARIANCE, own_paths
 
 # One tract-month counts for at most this many times its expected squared error.
 MOST_SURPRISE = 9.0
-# A part's share starts at 1. The prior for its change from one fit to the next has this spread.
+# A part's share starts at 1, and the clusters' at 0. The prior for its change from one fit to the
+# next has this spread, so that a share can cross its range in three fits.
 SHARE_SD = 0.3
 SHARE_STEPS = 4
 # One in this many of the latest sales is held out of a fit. Fewer than the least compare nothing.
@@ -34,6 +36,7 @@ class Errors(NamedTuple):
     doubt: Floats  # the variance of that prediction
     residual: Floats  # log price less its smoothed estimate
     level: Floats  # (months, tracts) the smoothed levels
+    cells: Cells
 
 
 def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
@@ -54,7 +57,7 @@ def one_step_errors(model: IndexModel, sales: Sales) -> Errors:
         for each, signals in ((error, paths.signals.predicted), (residual, paths.signals.signal)):
             each -= deviations(market, tract, adjusted.segment, trends(market, signals)[cell[0]])
     doubt = areas.predicted_variance[cell]
-    return Errors(sales, tract, error, parts.own_noise, doubt, residual, areas.level)
+    return Errors(sales, tract, error, parts.own_noise, doubt, residual, areas.level, paths.cells)
 
 
 def held_out(sales: Sales, tract: Ints, since: int) -> Flags:
@@ -98,6 +101,25 @@ def earned_shares(model: IndexModel, errors: Errors, held: Flags) -> tuple[float
         change = change + np.linalg.solve(precision, weighted @ value - change / SHARE_SD**2)
     location, submarket = np.clip(shares + change, 0, 1).tolist()
     return location, submarket
+
+
+def earned_cluster_share(model: IndexModel, cells: Cells) -> float:
+    """How far the clusters' draws beat independent tracts, in the months after the model's fit.
+
+    The errors of independent tracts are regressed on what the draws would have changed.
+    """
+    filters = model.filters.extended(cells.mean.shape[1])
+    if filters.independent is None:
+        return 0.0
+    left, later = cells.mean - cells.shared, slice(model.last_month + 1 - model.first_month, None)
+    alone, *draws = (
+        own_paths(each, filters.levels.variance, (left, cells.precision))[:, later]
+        for each in (filters.independent, *filters.groupings)
+    )
+    effect, precision = np.mean(draws, axis=0)[PREDICTED] - alone[PREDICTED], cells.precision[later]
+    weighted = effect * precision / (1 + precision * alone[PREDICTED_VARIANCE])
+    pull = np.vdot(weighted, left[later] - alone[PREDICTED]) + filters.cluster_share / SHARE_SD**2
+    return float(np.clip(pull / (np.vdot(weighted, effect) + 1 / SHARE_SD**2), 0, 1))
 
 
 def predictive_score(errors: Errors, since: int) -> float:

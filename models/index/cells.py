@@ -10,22 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
+from ..pricing.land import is_land
 from ..robust import Cleaned, clean
 from ..sales import Adjusted
 from . import segments
-from .kalman import Belief, Evidence, System, observe, predict
-from .market import MARKET, Market, collapse
+from .kalman import Belief, System, observe, predict
+from .market import FACTORS, MARKET, Market, collapse
+from .shocks import TREND
 
-# From this many sales on, a month's median residual is the centre against which each is cleaned:
-# when the whole market moves, no sale is an outlier.
-SALES_TO_CENTRE = 8
-# A median this many standard deviations off, over this many sales and tracts, is a break. The
-# trend then follows at once and not over several months.
-BREAK_SD, BREAK_SALES, BREAK_TRACTS = 5.0, 20, 5
-# The market's surprises are averaged with this decay. An average beyond this many standard
-# deviations is a turn, and the trend and slope are freed as if it had begun this many months ago.
-SURPRISE_DECAY, TURN_SD, TURN_MONTHS = 0.6, 2.0, 3.0
+# The fewest sales whose median can outvote a typo. A thinner month is judged by its prediction.
+SALES_TO_CENTRE = 3
 
 
 @dataclass(frozen=True)
@@ -36,13 +31,15 @@ class Levels:
     mean: Floats  # (tracts,) over time
     doubt: Floats  # (tracts,) the variance of a month's position around that mean
     variance: float  # of levels across tracts: the prior of a new one
+    shared_error: float = 0.0  # the variance of an error that a tract's sales of one month share
 
-    def extended(self, tracts: int) -> "Levels":
-        new = (0, tracts - len(self.mean))
-        doubt = np.pad(self.doubt, new, constant_values=self.variance)
-        return Levels(
-            np.pad(self.path, ((0, 0), new)), np.pad(self.mean, new), doubt, self.variance
-        )
+
+class Ahead(NamedTuple):
+    """What the forward pass carries into a month."""
+
+    belief: Belief
+    # (2, new tracts) the precision of their sales so far, and its product with their mean level.
+    learnt: Floats
 
 
 class Weighed(NamedTuple):
@@ -50,10 +47,10 @@ class Weighed(NamedTuple):
 
     cleaned: Cleaned  # its sales, as they were counted
     by_tract: Floats  # (3, tracts) the first fields of `Cells`
-    evidence: tuple[Floats, Floats, Floats, Floats]
-    belief: Belief  # the market's, for the month after
+    evidence: tuple[Floats, Floats, Floats]
+    common: Floats  # the level that all its sales share, and the precision of that
+    ahead: Ahead  # for the month after
     deviation: Floats  # what its segment adds to each sale; `cleaned` and `by_tract` are without it
-    surprise: float  # the market's running average, in standard deviations
 
 
 class Cells(NamedTuple):
@@ -62,7 +59,8 @@ class Cells(NamedTuple):
     mean: Floats
     precision: Floats
     shared: Floats  # the market and factors as each tract sees them, given sales up to that month
-    evidence: Evidence  # the same cells, as the market's filter takes them
+    evidence: tuple[Floats, Floats, Floats]  # the same cells, as the market's filter takes them
+    common: Floats  # (2, months)
     months: list[Weighed]
 
     @property
@@ -74,118 +72,147 @@ class Cells(NamedTuple):
         return np.concatenate([month.deviation for month in self.months])
 
 
+def first_ahead(market: Market, new_tracts: int = 0) -> Ahead:
+    return Ahead(market.prior(market.system()), np.zeros((2, new_tracts)))
+
+
 def weigh(
     market: Market,
     levels: Levels,
-    start: Belief,
+    start: Ahead,
     months: Sequence[Adjusted | Weighed],
     elapsed: int = 0,
-    surprise: float = 0.0,
 ) -> Cells:
-    """`start` is the market's belief for the first of `months`, `elapsed` months into history.
+    """`start` is for the first of `months`, `elapsed` months into history.
 
     The first months may come as an earlier call weighed them.
     """
-    system, exposure = market.system(), market.exposure(len(levels.mean))
-    states, weighed = len(system.transition), []
-    belief = Belief(start.mean[:states], start.covariance[:states, :states])
+    system, weighed = market.system(), []
+    exposure = market.seen_by_sales(len(levels.mean) + start.learnt.shape[1])
     for t, month in enumerate(months, elapsed):
         if isinstance(month, Adjusted):
-            running = surprise if market.follows_turns else None
-            position = levels.path[min(t, len(levels.path) - 1)]
-            contrast = segments.contrasts(market, exposure, month.tract, month.segment)
-            month = _weigh_month(
-                month, contrast, belief, system, exposure, levels, position, running
-            )
+            month = _weigh_month(month, start, market, system, exposure, levels, t)
         weighed.append(month)
-        belief, surprise = month.belief, month.surprise
-    by_tract = np.stack([month.by_tract for month in weighed], axis=1)
-    evidence = Evidence._make(map(np.array, zip(*(each.evidence for each in weighed), strict=True)))
-    return Cells(by_tract[0], by_tract[1], by_tract[2], evidence, weighed)
+        start = month.ahead
+    mean, precision, shared = np.stack([month.by_tract for month in weighed], axis=1)
+    design, value, strength = map(np.array, zip(*(each.evidence for each in weighed), strict=True))
+    common = np.column_stack([month.common for month in weighed])
+    return Cells(mean, precision, shared, (design, value, strength), common, weighed)
+
+
+class _Tracts(NamedTuple):
+    """What is known of each tract's level before a month's sales are seen."""
+
+    position: Floats  # in that month
+    mean: Floats
+    doubt: Floats
+    is_known: Flags  # A new area's first sales tell its level, and nothing of growth.
+
+
+def _known_levels(levels: Levels, learnt: Floats, month: int) -> _Tracts:
+    position, (precision, total) = levels.path[min(month, len(levels.path) - 1)], learnt
+    if not len(precision):
+        return _Tracts(position, levels.mean, levels.doubt, np.ones(len(position), np.bool_))
+    is_known, precision = precision > 0, np.maximum(precision, 1e-300)
+    doubt = np.where(is_known, levels.doubt.min() + 1 / precision, levels.variance)
+    return _Tracts(
+        np.append(position, total / precision),
+        np.append(levels.mean, total / precision),
+        np.append(levels.doubt, doubt),
+        np.append(np.ones(len(levels.mean), np.bool_), is_known),
+    )
 
 
 def _weigh_month(
     sales: Adjusted,
-    contrast: Floats,
-    before: Belief,
+    before: Ahead,
+    market: Market,
     system: System,
     exposure: Floats,
     levels: Levels,
-    position: Floats,
-    surprise: float | None,
+    month: int,
 ) -> Weighed:
-    (tracts, signals), belief = exposure.shape, Belief(before.mean.copy(), before.covariance.copy())
+    (tracts, signals), belief = exposure.shape, Belief._make(map(np.copy, before.belief))
     mean, precision, shared = by_tract = np.zeros((3, tracts))
-    counted, jump = Cleaned(*np.empty((3, 0))), np.zeros((2, 2))
+    counted, common = Cleaned(*np.empty((3, 0))), np.zeros(2)
     design, value, strength = np.zeros((signals, signals)), np.zeros(signals), np.zeros(signals)
+    contrast = segments.contrasts(market, exposure, sales.tract, sales.segment)
     trends, deviation = system.readout[signals - contrast.shape[1] :], np.empty(0)
     if len(sales.value):
+        known = _known_levels(levels, before.learnt, month)
         foreseen = contrast @ (trends @ belief.mean)
         sales = sales._replace(value=sales.value - foreseen)
-        expected = exposure @ (system.readout @ belief.mean) + position
-        doubt = system.readout[MARKET] @ belief.covariance @ system.readout[MARKET]
-        counted, jump[0, 0] = _clean_month(sales, expected, levels.doubt, doubt)
-        precision[:] = np.bincount(sales.tract, counted.weight / sales.noise, tracts)
-        total = np.bincount(sales.tract, counted.weight / sales.noise * counted.value, tracts)
-        np.divide(total, precision, out=mean, where=precision > 0)
+        expected = exposure @ (system.readout @ belief.mean) + known.position
+        of_all = exposure[0, :FACTORS] @ system.readout[:FACTORS]
+        doubt = float(of_all @ belief.covariance @ of_all)
+        counted, moved = _clean_month(sales, expected, known, doubt)
+        weight = counted.weight / sales.noise
+        sold = np.bincount(sales.tract, weight, tracts)
+        np.divide(
+            np.bincount(sales.tract, weight * counted.value, tracts), sold, mean, where=sold > 0
+        )
+        precision[:] = sold / (1 + sold * levels.shared_error)
         # To the market, a tract's own movement is more noise.
-        diluted = precision / (1 + precision * levels.doubt)
-        seen = exposure, mean - levels.mean, diluted
+        diluted = known.is_known * precision / (1 + precision * known.doubt)
+        seen = exposure, mean - known.mean, diluted
         if len(trends):
-            sold = sales.tract, counted.value, counted.weight / sales.noise
-            seen = segments.observations(seen, sold, contrast, foreseen)
+            seen = segments.observations(
+                seen, (sales.tract, counted.value, weight), contrast, foreseen
+            )
         design[:], value, strength = collapse(*seen)
-        if surprise is not None and not jump.any():
-            surprise, jump = _turn(belief, system.readout, (design, value, strength), surprise)
-        belief.covariance[:2, :2] += jump
+        # This pass follows any move of the whole market. Whether it lasts is for the smoother.
+        belief.covariance[TREND, TREND] += moved
         observe(belief, design @ system.readout, value, strength)
+        of_factors = design[:, FACTORS:] @ (system.readout[FACTORS:] @ belief.mean)
+        if (total := diluted.sum()) > 0:
+            common[:] = (design[:, MARKET] * strength) @ (value - of_factors) / total, total
         deviation = contrast @ (trends @ belief.mean)
         if len(trends):
             counted = counted._replace(value=counted.value + foreseen - deviation)
-            total = np.bincount(sales.tract, counted.weight / sales.noise * counted.value, tracts)
-            np.divide(total, precision, out=mean, where=precision > 0)
+            total = np.bincount(sales.tract, weight * counted.value, tracts)
+            np.divide(total, sold, mean, where=sold > 0)
     shared[:] = exposure @ (system.readout @ belief.mean)
-    evidence = design, value, strength, jump
-    return Weighed(
-        counted, by_tract, evidence, predict(system, belief, False), deviation, surprise or 0.0
+    learnt = (
+        before.learnt + np.array([precision, precision * (mean - shared)])[:, len(levels.mean) :]
     )
+    ahead = Ahead(predict(system, belief, False), learnt)
+    return Weighed(counted, by_tract, (design, value, strength), common, ahead, deviation)
 
 
-def _turn(
-    belief: Belief, readout: Floats, month: tuple[Floats, Floats, Floats], surprise: float
-) -> tuple[float, Floats]:
-    """The running surprise after this month, and the covariance that a turn adds.
+def _common_move(
+    sales: Adjusted, residual: Floats, tracts: _Tracts, market_doubt: float
+) -> tuple[float, float, float]:
+    """How far all prices are from their prediction, the variance of that, and that of the move.
 
-    A filter with constant variances lags a sharp turn for months, with errors all of one sign.
+    It is the median of the sales, each weighted as the market's filter will, and shrunk by as much
+    as chance explains. So when the whole market moves, no sale is an outlier.
     """
-    design, value, strength = month
-    weight = design[:, MARKET] * strength
-    if (total := weight @ design[:, MARKET]) <= 0:
-        return surprise, np.zeros((2, 2))
-    row = weight @ design @ readout / total
-    error, variance = weight @ value / total - row @ belief.mean, 1 / total
-    variance += row @ belief.covariance @ row
-    fresh = np.sqrt(1 - SURPRISE_DECAY**2) * error
-    excess = max((SURPRISE_DECAY * surprise + fresh / np.sqrt(variance)) ** 2 - TURN_SD**2, 0)
-    direction = np.array([1, 1 / TURN_MONTHS])
-    surprise = SURPRISE_DECAY * surprise + fresh / np.sqrt(variance * (1 + excess))
-    return float(surprise), excess * variance * np.outer(direction, direction)
+    heard = sales.count * tracts.is_known[sales.tract] * ~sales.unbuilt
+    if heard.sum() < SALES_TO_CENTRE:
+        heard = sales.count * tracts.is_known[sales.tract]
+    if heard.sum() < SALES_TO_CENTRE:
+        return 0.0, market_doubt, 0.0
+    weight = heard / sales.noise
+    weight /= 1 + np.bincount(sales.tract, weight)[sales.tract] * tracts.doubt[sales.tract]
+    order = np.argsort(residual)
+    passed = np.cumsum(weight[order])
+    median = float(residual[order[np.searchsorted(passed, passed[-1] / 2)]])
+    noise = np.pi / 2 / passed[-1]
+    moved = max(median**2 - noise - market_doubt, 0.0)
+    gain = (market_doubt + moved) / (market_doubt + moved + noise)
+    return gain * median, gain * noise, moved
 
 
 def _clean_month(
-    sales: Adjusted, expected: Floats, tract_doubt: Floats, market_doubt: float
+    sales: Adjusted, expected: Floats, tracts: _Tracts, market_doubt: float
 ) -> tuple[Cleaned, float]:
-    """The cleaned log prices, and the variance that a break in the market adds to the trend."""
-    centre, doubt, jump = expected[sales.tract], tract_doubt[sales.tract], 0.0
-    count = len(centre)
-    if count < SALES_TO_CENTRE:
-        doubt = doubt + market_doubt
-    else:
-        shift = float(np.median(sales.value - centre))
-        centre, sold_in = centre + shift, np.count_nonzero(np.bincount(sales.tract))
-        variance = market_doubt + np.pi / 2 * (sales.noise.mean() / count + doubt.mean() / sold_in)
-        is_broad = count >= BREAK_SALES and sold_in >= min(BREAK_TRACTS, len(expected))
-        if is_broad and shift**2 > BREAK_SD**2 * variance:
-            jump = shift**2
-    cleaned = clean(sales.value - centre, sales.noise, doubt)
-    return cleaned._replace(value=centre + cleaned.value), jump
+    """The cleaned log prices, and the variance of a move that all of them made."""
+    residual = sales.value - expected[sales.tract]
+    shift, doubt, moved = _common_move(sales, residual, tracts, market_doubt)
+    residual = residual - shift
+    value, weight, influence = clean(residual, sales.noise, tracts.doubt[sales.tract] + doubt)
+    # Clipping a new area's first sales would draw its level toward the market's.
+    is_known = tracts.is_known[sales.tract]
+    value = np.where(is_known, value, residual)
+    count = sales.count * ~is_land(sales.unbuilt & is_known, residual)
+    return Cleaned(sales.value - residual + value, count * weight, count * influence), moved

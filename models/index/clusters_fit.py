@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..clusters import (
+    PUBLISHED,
     SamplerSettings,
     TractSales,
     carry_over,
@@ -59,7 +60,7 @@ def sample_partitions(
     seed: int,
     previous: IndexModel | None,
 ) -> tuple[IndexModel, dict[str, float]]:
-    """`model` with posterior draws in place of its independent tracts, and their diagnostics."""
+    """`model` with posterior draws beside its independent tracts, and their diagnostics."""
     tract, month = positions_in(model.tracts, sales.homes.tract), sales.month - model.first_month
     value, weight, _ = np.concatenate(cells.cleaned, axis=1)
     # A noisier home counts for less, so that R is the noise of the tract's ordinary home.
@@ -101,7 +102,7 @@ def sample_partitions(
     )
     # The sampler's R is a mean of weight × residual² per sale.
     noise = np.maximum(posterior.noise * most / kept, LEAST_NOISE**2)
-    filters = replace(model.filters, groupings=groupings)
+    filters = replace(model.filters, groupings=groupings, independent=model.filters.groupings[0])
     sold = np.bincount(tract, minlength=len(model.tracts))
     paths, doubt = local_paths(filters, cells, sold / sold.sum(), skipped)
     found = cluster_paths(paths, doubt, seed)
@@ -115,7 +116,8 @@ def sample_partitions(
     )
     return sampled, {
         "clusters": float(len(np.unique(ids))),
-        "rhat": float(max(posterior.rhat.values())),
-        "effective_samples": float(min(posterior.ess.values())),
+        "clusters_share": filters.cluster_share,
+        "rhat": max(posterior.rhat[name] for name in PUBLISHED),
+        "effective_samples": min(posterior.ess[name] for name in PUBLISHED),
         "sweeps": float(posterior.sweeps),
     }

@@ -6,13 +6,18 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..sales import Adjusted
-from .cells import Cells, Levels, weigh
+from .cells import Cells, Levels, first_ahead, weigh
 from .market import Market, fit_dynamics
-from .online import Filters, track
+from .online import Filters
+from .tract_smoother import LEVEL, own_paths
 from .tracts import fit_independent
 
 # However alike the known tracts are, a new one may differ by this much in log price.
 LEAST_LEVEL_SD = 0.1
+# The ordinary shocks are fitted without those large ones that would stand out even if the ordinary
+# were this many times their size. Left to themselves, large shocks explain every turn away, and the
+# filter is then slow at the next. Of 1, 3 and 10, this predicted seven markets' next months best.
+LIVELIER = 3
 
 
 def tract_centres(points: Floats, tract: Ints) -> Floats:
@@ -26,23 +31,37 @@ def tract_centres(points: Floats, tract: Ints) -> Floats:
     return centres
 
 
-def levels_of(path: Floats, precision: Floats) -> Levels:
-    """Summarise each tract's path against the market, given the precision of its monthly means."""
+def levels_of(path: Floats, cells: tuple[Floats, Floats], shared_error: float = 0.0) -> Levels:
+    """From each tract's path against the market, and its monthly means with their precisions.
+
+    The mean level is not shrunk. Otherwise thin tracts that are all cheap would lower the market
+    in the months in which they sell.
+    """
+    left, precision = cells
     total = np.maximum(precision.sum(axis=0), 1e-300)
-    mean = np.sum(precision * path, axis=0) / total
-    wander = np.sum(precision * (path - mean) ** 2) / total.sum()
-    variance = max(float(np.mean(mean**2)), LEAST_LEVEL_SD**2)
-    return Levels(path, mean, wander + 1 / (total + 1 / variance), variance)
+    mean, of_path = (np.sum(precision * each, axis=0) / total for each in (left, path))
+    wander = np.sum(precision * (path - of_path) ** 2) / total.sum()
+    variance = max(float(np.mean(of_path**2)), LEAST_LEVEL_SD**2)
+    return Levels(path, mean, wander + np.minimum(1 / total, variance), variance, shared_error)
 
 
-def fit_filters(market: Market, levels: Levels, months: list[Adjusted]) -> tuple[Filters, Cells]:
-    """The market's dynamics, then independent tracts on what the market leaves."""
-    # The variances must allow for turns themselves, or a turn's first months would be missed.
-    steady = replace(market, follows_turns=False)
-    cells = weigh(steady, levels, market.prior(market.system()), months)
-    market = replace(market, dynamics=fit_dynamics(market, cells.evidence), follows_turns=True)
-    cells = weigh(market, levels, market.prior(market.system()), months)
-    alone = fit_independent(cells.mean - cells.shared, cells.precision, levels.variance)
-    filters = Filters(market, levels, (alone,))
-    paths = track(filters, months, np.empty((0, len(levels.mean))), range(1))
-    return replace(filters, levels=levels_of(paths.own, cells.precision)), cells
+def fit_filters(
+    market: Market, levels: Levels, months: list[Adjusted], keeps_dynamics: bool = False
+) -> tuple[Filters, Cells]:
+    """The market's dynamics and large shocks, then independent tracts on what the market leaves."""
+    cells = weigh(market, levels, first_ahead(market), months)
+    if not keeps_dynamics:
+        trend, slope = (LIVELIER * sd for sd in market.dynamics[:2])
+        lively = replace(market, dynamics=market.dynamics._replace(trend_sd=trend, slope_sd=slope))
+        dynamics = fit_dynamics(market, _with_shocks(lively, cells).evidence_of(cells.evidence))
+        market = _with_shocks(replace(market, dynamics=dynamics), cells)
+    left, sold = cells.mean - cells.shared, cells.precision
+    sold = sold / (1 - sold * levels.shared_error)
+    alone, shared_error = fit_independent(left, sold, levels.variance)
+    filters, seen = Filters(market, levels, (alone,)), (left, sold / (1 + sold * shared_error))
+    path = own_paths(alone, levels.variance, seen)[LEVEL]
+    return replace(filters, levels=levels_of(path, seen, shared_error)), cells
+
+
+def _with_shocks(market: Market, cells: Cells) -> Market:
+    return replace(market, shocks=replace(market, shocks=None).all_shocks(cells.common))

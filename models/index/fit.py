@@ -8,16 +8,25 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..clusters import SamplerSettings
-from ..pricing.age import Held, find_ages
+from ..pricing.age import AgeFeature, Held, find_ages
+from ..pricing.crowds import fit_crowds
 from ..pricing.drift import fit_drift
 from ..pricing.earlier_sales import fit_earlier_sales
 from ..pricing.fit import fit_noise, tract_means, with_location, with_submarkets
 from ..pricing.hedonics import fit_hedonics
+from ..pricing.land import find_land
 from ..pricing.parts import Pricing, by_month
 from ..pricing.segments import choose_segments
 from ..robust import robust_weights
 from ..sales import Adjusted, Sales, centre_of, positions_in, to_kilometres
-from .assessment import Errors, earned_shares, held_out, one_step_errors, scores
+from .assessment import (
+    Errors,
+    earned_cluster_share,
+    earned_shares,
+    held_out,
+    one_step_errors,
+    scores,
+)
 from .cells import Cells
 from .clusters_fit import sample_partitions
 from .factors import no_factors, price_levels, shared_factors
@@ -40,6 +49,7 @@ class FitOptions:
     categorical: tuple[bool, ...] = ()  # per feature: treat its numbers as labels
     shared_factors: bool = True
     clusters: bool = True
+    cluster_share: float | None = None  # None leaves it to later sales
     spatial_filter: bool = True
     submarkets: bool = True
     home_history: bool = True
@@ -49,6 +59,7 @@ class FitOptions:
     names: tuple[str, ...] = ()  # of the features, which tell those that date a home
     age_features: tuple[str, ...] = ()
     hold_constant: Held | None = None
+    real_steps: tuple[int, ...] = ()  # months in which no move is a break in the units
     sampler: SamplerSettings = field(default_factory=SamplerSettings)
 
 
@@ -70,23 +81,32 @@ def fit_index(
     fit weights the parts of the new model, and sets the width of its valuation intervals. A few
     of the latest sales are held out, and score both.
     """
-    names = sorted(set(sales.homes.tract.tolist()))
-    tract = positions_in(names, sales.homes.tract)
-    span = range(int(sales.month[0]), last_month + 1)
+    span, everything = range(int(sales.month[0]), last_month + 1), sales
+    amounts = [
+        "" if coded else name
+        for name, coded in zip(options.names, options.categorical, strict=False)
+    ]
+    ages = find_ages(sales, amounts, options.age_features, options.hold_constant)
+    sales = _ordinary_sales(sales, options, ages)
+    names, tract = _tracts_of(sales)
     held = held_out(sales, tract, span.stop - SCORED_MONTHS)
     fitted = sales.take(~held)
     record = previous and one_step_errors(previous, sales)
     shares = earned_shares(previous, record, held) if previous and record else (1.0, 1.0)
-    model, cells, noise = _fit_independent(
-        fitted, tuple(names), tract[~held], span, options, seed, shares, previous
-    )
+    model, cells, noise = _fit_independent(fitted, ages, span, options, seed, shares, previous)
     diagnostics = {}
     if options.clusters:
+        share = options.cluster_share
+        if share is None:
+            share = earned_cluster_share(previous, record.cells) if previous and record else 0.0
+        model = replace(model, filters=replace(model.filters, cluster_share=share))
         model, diagnostics = sample_partitions(
             model, fitted, cells, noise, options.sampler, seed, previous
         )
 
     errors = one_step_errors(model, sales)
+    crowds = fit_crowds(everything, positions_in(names, everything.homes.tract), len(names))
+    model = replace(model, pricing=replace(model.pricing, crowds=crowds))
     model = _chained(model, errors)
     # True forecasts serve where there are enough: a model's errors on its own sales flatter it.
     if previous and record and np.sum(record.sales.month > previous.last_month) >= LEAST_SALES:
@@ -103,10 +123,24 @@ def fit_index(
     return Fit(model, diagnostics | _describe(model, errors))
 
 
+def _tracts_of(sales: Sales) -> tuple[tuple[str, ...], Ints]:
+    names = tuple(sorted(set(sales.homes.tract.tolist())))
+    return names, positions_in(names, sales.homes.tract)
+
+
+def _ordinary_sales(sales: Sales, options: FitOptions, ages: tuple[AgeFeature, ...]) -> Sales:
+    """Without crowds and land. History's first sale stays, since it sets where history starts."""
+    names, tract = _tracts_of(sales)
+    crowds = fit_crowds(sales, tract, len(names))
+    kept = crowds.counts(sales, tract) == 1 if crowds else np.ones(len(tract), np.bool_)
+    kept[kept] = ~find_land(sales.take(kept), tract[kept], options.categorical, ages)
+    kept[0] = True
+    return sales.take(kept)
+
+
 def _fit_independent(
     sales: Sales,
-    names: tuple[str, ...],
-    tract: Ints,
+    ages: tuple[AgeFeature, ...],
     span: range,
     options: FitOptions,
     seed: int,
@@ -114,11 +148,7 @@ def _fit_independent(
     previous: IndexModel | None,
 ) -> tuple[IndexModel, Cells, Floats]:
     """Everything but the clusters and what only valuations need; its cells; each sale's noise."""
-    amounts = [
-        "" if coded else name
-        for name, coded in zip(options.names, options.categorical, strict=False)
-    ]
-    ages = find_ages(sales, amounts, options.age_features, options.hold_constant)
+    names, tract = _tracts_of(sales)
     hedonics, (coefficients, month_effect, level, residual, weight) = fit_hedonics(
         sales, tract, options.categorical, ages
     )
@@ -135,7 +165,8 @@ def _fit_independent(
     value, unknown = parts.taken_from(sales.log_price), parts.noise
     noise = fit_noise(tract, value - month_effect[row] - level[tract], unknown, parameters)
     pricing = replace(pricing, noise=noise)
-    adjusted = Adjusted(tract, value, noise[tract] + unknown, segment)
+    ordinary = np.ones(len(tract)), np.zeros(len(tract), np.bool_)
+    adjusted = Adjusted(tract, value, noise[tract] + unknown, segment, *ordinary)
 
     typical, factors = tract_means(tract, sales.log_price - value, weight), no_factors(len(names))
     positions = tract_centres(sales.homes.position, tract)
@@ -143,12 +174,15 @@ def _fit_independent(
         centres = to_kilometres(positions, pricing.centre)
         price = price_levels(tract, sales.log_price - month_effect[row], weight)
         factors = shared_factors(price, centres, np.bincount(tract).astype(np.float64))
+    real = tuple(month - span.start for month in options.real_steps)
     dynamics = previous.filters.market.dynamics if previous else Dynamics()
-    market = Market(float(month_effect[0]), dynamics, factors)
+    market = Market(float(month_effect[0]), dynamics, factors, real_steps=real)
     if pricing.segmentation:
         market = with_segments(market, adjusted, len(pricing.segmentation.names))
-    levels = levels_of(level[None], np.array([np.bincount(tract, weight / adjusted.noise)], float))
-    filters, cells = fit_filters(market, levels, by_month(adjusted, sales.month, span))
+    precision = np.array([np.bincount(tract, weight / adjusted.noise)], float)
+    levels = levels_of(level[None], (level[None], precision))
+    months = by_month(adjusted, sales.month, span)
+    filters, cells = fit_filters(market, levels, months, keeps_dynamics=previous is not None)
 
     # Once more, now that the tracts' own movement can be told from noise.
     fitted = (cells.shared + filters.levels.path)[row, tract] + cells.deviation
@@ -178,7 +212,7 @@ def _fit_independent(
     value = pricing.adjust(sales, tract, parts).value
     noise = fit_noise(tract, value - fitted, unknown, parameters)
     pricing = replace(pricing, noise=noise)
-    adjusted = Adjusted(tract, value, noise[tract] + unknown, segment)
+    adjusted = adjusted._replace(value=value, noise=noise[tract] + unknown)
     months = by_month(adjusted, sales.month, span)
     filters, cells = fit_filters(filters.market, filters.levels, months)
     widening = fit_widening(filters.market, filters.levels, cells)
@@ -213,6 +247,7 @@ def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group
 def _describe(model: IndexModel, errors: Errors) -> dict[str, float]:
     figures = {
         "noise_sd": float(np.sqrt(errors.noise.mean())),
+        "tract_month_sd": float(np.sqrt(model.filters.levels.shared_error)),
         "home_signal": model.pricing.history.signal,
     }
     if model.comparables:

@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     design: Floats  # (T, k, m), or (1, k, m) when it is the same in every month
     value: Floats  # (T, k)
     precision: Floats  # (T, k); 0 where nothing was observed
-    jump: Floats  # (T, 2, 2) extra covariance of the first two states in that month
+    jump: Floats  # (T, j) extra variance of the first j states in that month
 
 
 class Smoothed(NamedTuple):
@@ -194,8 +194,9 @@ def log_likelihood(system: System, prior: Belief, evidence: Evidence) -> tuple[f
     transition, mean, covariance = system.transition, prior.mean.copy(), prior.covariance.copy()
     means, covariances = np.empty((months, d)), np.empty((months, d, d))
     total, updates = 0.0, np.zeros((months, count, d + 2))
+    jumping = np.diag_indices(evidence.jump.shape[1])
     for t, (value, precision, jump) in enumerate(zip(*evidence[1:], strict=True)):
-        covariance[:2, :2] += jump
+        covariance[jumping] += jump
         total += _observe(mean, covariance, rows[t], value, precision, updates[t])
         means[t], covariances[t] = mean, covariance
         _advance(transition, system.shocks, mean, covariance)
@@ -220,11 +221,12 @@ def smooth(system: System, start: Belief, evidence: Evidence, base: range, keep:
     (m, d), size = readout.shape, len(start.mean)
     belief = Belief(start.mean.copy(), start.covariance.copy())
     checkpoint, total, updates = start, 0.0, []
+    jumping = np.diag_indices(evidence.jump.shape[1])
     means, covariances = np.empty((months, d)), np.empty((months, d, size))
     for t in range(months):
         if t == keep:
             checkpoint = Belief(belief.mean.copy(), belief.covariance.copy())
-        belief.covariance[:2, :2] += evidence.jump[t]
+        belief.covariance[jumping] += evidence.jump[t]
         means[t], covariances[t] = belief.mean[:d], belief.covariance[:d]
         log_density, update = observe(belief, rows[t], evidence.value[t], evidence.precision[t])
         updates.append(update)

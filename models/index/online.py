@@ -7,6 +7,7 @@ in months and, with clusters of bounded size, in tracts.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..pricing.drift import MixDoubt
 from ..sales import Adjusted
-from .cells import Cells, Levels, Weighed, weigh
-from .kalman import Belief, Smoothed, smooth, with_base_sums
-from .market import SEASON, Market
+from .cells import Ahead, Cells, Levels, Weighed, first_ahead, weigh
+from .kalman import Belief, Evidence, Smoothed, smooth, with_base_sums
+from .market import OF_UNITS, SEASON, Market
 from .own_share import first_doubts, own_shares, seen_shares
+from .shocks import Shocks
 from .tract_smoother import first_beliefs, smooth_tracts
 from .tracts import Grouping
 from .widening import Widening
@@ -29,17 +31,28 @@ class Filters:
 
     market: Market
     levels: Levels
-    groupings: tuple[Grouping, ...]
+    groupings: tuple[Grouping, ...]  # the sampler's draws, or else all tracts alone
     # What the models of schema 1 have for `widening`: a factor for the variance of all areas' own.
     understated: float = 1.0
     widening: Widening | None = None
     mix_doubt: MixDoubt | None = None
     link: Floats | None = None  # of `chain_link`, for the first group, which is the market
+    # Beside draws: all tracts alone, which have the weight that the draws have not earned.
+    independent: Grouping | None = None
+    cluster_share: float = 1.0
+
+    def weighted_groupings(self) -> tuple[tuple[Grouping, ...], Floats]:
+        """Those that have any weight, and their weights."""
+        both = (*self.groupings, self.independent)
+        weights = [self.cluster_share / len(self.groupings)] * len(self.groupings)
+        weights = np.append(weights, 1 - self.cluster_share)
+        return tuple(each for each in compress(both, weights) if each), weights[weights > 0]
 
     def extended(self, tracts: int) -> "Filters":
         """With new tracts at the end, which start from the prior."""
         groupings = tuple(grouping.extended(tracts) for grouping in self.groupings)
-        return replace(self, levels=self.levels.extended(tracts), groupings=groupings)
+        independent = self.independent and self.independent.extended(tracts)
+        return replace(self, groupings=groupings, independent=independent)
 
 
 class FilterState(NamedTuple):
@@ -48,8 +61,14 @@ class FilterState(NamedTuple):
     elapsed: int
     market: Belief
     clusters: tuple[Floats, ...]  # by grouping
-    surprise: float = 0.0
+    # A checkpoint of an earlier release lacks some of these, and cannot be resumed.
     alone: Floats | None = None  # of `seen_shares`
+    ahead: Ahead | None = None
+    common: Floats | None = None  # of `Cells`, for the months before
+
+
+class CheckpointTooLate(Exception):
+    """The latest sales show a large shock before the checkpoint, so the filters must start over."""
 
 
 class Moments(NamedTuple):
@@ -70,13 +89,19 @@ class Paths(NamedTuple):
     checkpoint: FilterState
     signals: Smoothed  # of the market's filter
     own_share: Floats  # (months, areas) how much of the index rests on the area's own sales
+    shocks: Shocks  # of all of history
 
 
 def first_checkpoint(filters: Filters) -> FilterState:
-    system = filters.market.system()
-    clusters = tuple(first_beliefs(each, filters.levels.variance) for each in filters.groupings)
+    market, variance = filters.market, filters.levels.variance
+    system, tracts = market.system(), len(filters.groupings[0].labels)
     return FilterState(
-        0, with_base_sums(filters.market.prior(system), len(system.readout)), clusters
+        0,
+        with_base_sums(market.prior(system), len(system.readout)),
+        tuple(first_beliefs(each, variance) for each in filters.weighted_groupings()[0]),
+        first_doubts(tracts, variance),
+        first_ahead(market, tracts - len(filters.levels.mean)),
+        np.empty((2, 0)),
     )
 
 
@@ -115,59 +140,87 @@ def track(
     start: FilterState | None = None,
     keep: int = 0,
     wanted: Flags | None = None,
+    base_to_come: int = 0,
 ) -> Paths:
     """Filter and smooth `months`, the first of which is that of `start`, or of history.
 
     `groups` (groups, tracts) has the weights of larger areas, the market first. `base` and `keep`,
-    the month of the checkpoint returned, count from the start of history. Empty months at the end
+    the latest month for the checkpoint, count from the start of history. Empty months at the end
     are forecasts. With `wanted`, the paths hold only for those tracts and for groups of them.
+    The intervals allow for `base_to_come` more months joining the base; `months` must reach them.
     """
     start = start or first_checkpoint(filters)
     span, whole_base = range(start.elapsed, start.elapsed + len(months)), base
     base = range(base.start - start.elapsed, base.stop - start.elapsed)
+    tracts = groups.shape[1]
+    assert start.ahead and start.alone is not None and start.common is not None
+    cells = weigh(filters.market, filters.levels, start.ahead, months, start.elapsed)
+    common = np.hstack([start.common, cells.common])
+    shocks = filters.market.all_shocks(common)
+    # Later sales may change a large shock that came after the fit, so no checkpoint lies past one.
+    fitted = len(filters.market.shocks.variance) if filters.market.shocks else 0
+    unsettled = fitted + np.flatnonzero(shocks.variance[fitted:].any(axis=1))
+    if unsettled.min(initial=start.elapsed) < start.elapsed:
+        raise CheckpointTooLate
+    keep = int(unsettled.min(initial=keep))
     kept = keep - start.elapsed
-    cells = weigh(
-        filters.market, filters.levels, start.market, months, start.elapsed, start.surprise
+    evidence = Evidence(*cells.evidence, shocks.variance[start.elapsed :])
+    market = smooth(filters.market.system(), start.market, evidence, base, kept)
+    exposure, of_sales = (
+        np.vstack([each, groups @ each])
+        for each in (filters.market.exposure(tracts), filters.market.seen_by_sales(tracts))
     )
-    market = smooth(filters.market.system(), start.market, cells.evidence, base, kept)
-    exposure = filters.market.exposure(groups.shape[1])
-    exposure = np.vstack([exposure, groups @ exposure])
 
     by_draw, beliefs, left = [], [], (cells.mean - cells.shared, cells.precision)
-    for grouping, starts in zip(filters.groupings, start.clusters, strict=True):
+    groupings, weights = filters.weighted_groupings()
+    for grouping, starts in zip(groupings, start.clusters, strict=True):
         moments, checkpoints = smooth_tracts(grouping, starts, left, groups, base, kept, wanted)
         by_draw.append(moments)
         beliefs.append(checkpoints)
     draws = Moments(*np.stack(by_draw, axis=1))
-    own = Moments(*np.mean(by_draw, axis=0))
+    own = Moments(*np.tensordot(weights, by_draw, 1))
     # The doubt about the partition: the draws' variance, and the error in a mean of so few.
-    few = (len(by_draw) + 1) / max(len(by_draw) - 1, 1)
-    variance = filters.understated * (own.variance + few * draws.based.var(axis=0))
-    predicted_variance = own.predicted_variance + few * draws.predicted.var(axis=0)
-    tracts, based = groups.shape[1], market.based @ exposure.T + own.based
-    alone = first_doubts(tracts, filters.levels.variance) if start.alone is None else start.alone
-    seen, alone = seen_shares(filters.groupings, alone, cells.precision, kept)
+    few = (len(filters.groupings) + 1) / max(len(filters.groupings) - 1, 1)
+    variance, predicted_variance = (
+        within + few * np.tensordot(weights, (each - mean) ** 2, 1)
+        for within, each, mean in (
+            (own.variance, draws.based, own.based),
+            (own.predicted_variance, draws.predicted, own.predicted),
+        )
+    )
+    variance *= filters.understated
+    based = market.based @ exposure.T + own.based
+    seen, alone = seen_shares(groupings, start.alone, cells.precision, kept)
     shares = own_shares(seen, groups)
     if widening := filters.widening:
         variance *= 1 + widening.unseen * (1 - shares)
-        scale = np.outer(widening.signals, widening.signals)
+        # Earlier releases had no signal between the season and the factors.
+        missing = len(filters.market.system().readout) - len(widening.signals)
+        scale = np.insert(widening.signals, SEASON + 1, [1.0] * missing)
+        scale = np.outer(scale, scale)
         market = market._replace(based_covariance=scale * market.based_covariance)
     variance += _loading_doubt(filters, market, groups, seen)
     if filters.mix_doubt:
         variance += filters.mix_doubt.variance(span, whole_base)[:, None]
     areas = Moments(
-        market.signal @ exposure.T + own.level,
+        market.signal @ exposure.T + market.signal[:, [OF_UNITS]] + own.level,
         based,
         _spread(exposure, market.based_covariance) + variance,
-        market.predicted @ exposure.T + own.predicted,
-        _spread(exposure, market.predicted_covariance) + predicted_variance,
+        market.predicted @ exposure.T + market.predicted[:, [OF_UNITS]] + own.predicted,
+        _spread(of_sales, market.predicted_covariance) + predicted_variance,
     )
+    if base_to_come:
+        later, share = slice(base.stop, base.stop + base_to_come), 1 / (len(base) + base_to_come)
+        moves = areas.based[later], np.sqrt(np.maximum(areas.variance[later], 0))
+        areas.variance[:] += sum((share * each.sum(axis=0)) ** 2 for each in moves)
     if filters.link is not None and len(groups):
         link, at_base = (filters.link.take(each, mode="clip") for each in (span, whole_base))
         areas.level[:, tracts] += link
         areas.predicted[:, tracts] += link
         areas.based[:, tracts] += link - at_base.mean()
-    surprise = cells.months[kept - 1].surprise if 0 < kept < len(months) else start.surprise
-    checkpoint = FilterState(keep, market.checkpoint, tuple(beliefs), surprise, alone)
+    ahead = cells.months[kept - 1].ahead if 0 < kept < len(months) else start.ahead
+    checkpoint = FilterState(
+        keep, market.checkpoint, tuple(beliefs), alone, ahead, common[:, :keep]
+    )
     season = market.based[:, SEASON]
-    return Paths(areas, season, own.level[:, :tracts], cells, checkpoint, market, shares)
+    return Paths(areas, season, own.level[:, :tracts], cells, checkpoint, market, shares, shocks)

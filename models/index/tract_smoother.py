@@ -311,6 +311,12 @@ def _smooth(
         _add_variances(cluster, now, moments[VARIANCE, t])
 
 
+def own_paths(grouping: Grouping, level_variance: float, cells: tuple[Floats, Floats]) -> Floats:
+    """`smooth_tracts`' moments for all of history, and for the tracts alone."""
+    start, nowhere = first_beliefs(grouping, level_variance), np.empty((0, len(grouping.labels)))
+    return smooth_tracts(grouping, start, cells, nowhere, range(1), 0)[0]
+
+
 def smooth_tracts(
     grouping: Grouping,
     start: Floats,

@@ -50,26 +50,32 @@ def alone(tracts: int, persistence: float, own_variance: float) -> Grouping:
     return Grouping(np.arange(tracts), np.full(tracts, persistence), np.zeros(tracts), own_variance)
 
 
-def fit_independent(mean: Floats, precision: Floats, level_variance: float) -> Grouping:
-    """The posterior mode of one a and one σ0 for all tracts, from (months, tracts) statistics."""
+def fit_independent(
+    mean: Floats, precision: Floats, level_variance: float
+) -> tuple[Grouping, float]:
+    """From (months, tracts) statistics, the posterior mode of one a and one σ0 for all tracts.
+
+    With it, that of the variance of an error which a tract's sales of one month share.
+    """
     tracts = mean.shape[1]
-    cells = Cells(mean.T, precision.T, level_variance)
 
     def grouping(free: Floats) -> Grouping:
         return alone(tracts, float(expit(free[0])), float(np.exp(2 * free[1])))
 
     def cost(free: Floats) -> float:
-        trial = grouping(free)
+        trial, inflation = grouping(free), 1 + precision * np.exp(2 * free[2])
+        cells = Cells(mean.T, (precision / inflation).T, level_variance)
         fit = filter_tracts(cells, trial.persistence, trial.own_variance).log_likelihoods.sum()
+        fit -= np.log(inflation).sum() / 2
         of_persistence = -0.5 * ((free[0] - PERSISTENCE_CENTRE) / PERSISTENCE_SD) ** 2
-        of_own = free[1] - 2 * np.log1p(np.exp(2 * free[1]) / OWN_SCALE**2 / 3)
-        return -float(fit + of_persistence + of_own)
+        of_scales = free[1:] - 2 * np.log1p(np.exp(2 * free[1:]) / OWN_SCALE**2 / 3)
+        return -float(fit + of_persistence + of_scales.sum())
 
     found = scipy.optimize.minimize(
         cost,
-        [PERSISTENCE_CENTRE, np.log(OWN_SCALE)],
+        [PERSISTENCE_CENTRE, np.log(OWN_SCALE), np.log(OWN_SCALE)],
         method="L-BFGS-B",
-        bounds=[(-2, 9), (-10, 0)],
+        bounds=[(-2, 9), (-10, 0), (-10, 0)],
         options={"eps": 1e-5, "gtol": 0.02},
     )
-    return grouping(found.x)
+    return grouping(found.x), float(np.exp(2 * found.x[2]))

@@ -24,7 +24,8 @@ def history_effect(
 
 
 def matches_among(sold: Described, residual: Floats, noise: Floats, homes: Described) -> Matches:
-    value, weight, _ = clean(residual, noise)
+    """A sale whose residual is NaN gets no weight."""
+    value, weight, _ = np.nan_to_num(clean(residual, noise))
     return match(sold, value, weight, homes)
 
 

@@ -51,9 +51,12 @@ def doubt_about_dynamics(market: Market, evidence: Evidence) -> Floats:
     the error is g1 + 2 g3 (Prasad and Rao, 1990).
     """
     free, fitted = unconstrained(market.dynamics), _smoothed(market, evidence)
+    trials = [replace(market, dynamics=constrained(free + s)) for s in STEP * np.eye(len(free))]
+    system = replace(market, dynamics=constrained(free)).system()
+    # The dynamics of a kind of factor that the market lacks change nothing.
     moved = [
-        _smoothed(replace(market, dynamics=constrained(free + step)), evidence)
-        for step in STEP * np.eye(len(free))
+        fitted if all(map(np.array_equal, each.system(), system)) else _smoothed(each, evidence)
+        for each in trials
     ]
     precision = information(fitted, moved, evidence) + np.diag((STEP / PRIOR_SD) ** 2)
     changes = np.stack([each.based - fitted.based for each in moved], axis=2)
@@ -73,5 +76,5 @@ def fit_widening(market: Market, levels: Levels, cells: Cells) -> Widening:
     weight = precision.sum(axis=0)
     tracts = float(weight.sum() ** 2 / np.sum(weight**2))
     understated = tracts / max(tracts - 1 - int(of_tracts.sum()), tracts / MOST_UNDERSTATED)
-    variance = once * doubt_about_dynamics(market, cells.evidence)
+    variance = once * doubt_about_dynamics(market, market.evidence_of(cells.evidence))
     return Widening(np.sqrt(variance), 2 * (understated - 1))

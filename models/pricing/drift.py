@@ -30,9 +30,6 @@ MIX_PRIOR_SALES = 20
 # The log-normal prior of a year's change in a feature's effect, as a share of that effect: in its
 # size, and in its shape.
 CHANGE_CENTRE, CHANGE_SD = np.log([0.05, 0.05]), 1.5
-# No regression prices homes exactly. A year's allowance for the change in the mix of homes is taken
-# to be off by this share of itself, beyond its sampling error.
-MIX_ERROR = 0.2
 
 
 @dataclass(frozen=True)
@@ -206,8 +203,6 @@ def fit_drift(
     shares = totals / totals.sum(axis=1, keepdims=True)
     steps = np.einsum("yj,yjk->yk", shares, np.diff(mixes, axis=0, prepend=mixes[:1]))
     smoothed, joint = smooth_years(years, prior, shocks(found.x), steps)
-    usual = np.concatenate([term.coefficients for term in hedonics.terms])[columns]
-    joint += np.diag(MIX_ERROR * np.sum(steps * (usual + smoothed), axis=1)) ** 2
     change = np.zeros((len(middles), size))
     change[:, columns] = smoothed
     offset = _chain(smoothed, mixes, sums, totals)

@@ -31,7 +31,7 @@ MOST_LEVELS = 500
 # A feature is a number if this share of its values are; the rest count as missing.
 NUMERIC_SHARE = 0.9
 # Prior standard deviations in log price. They only matter where sales are few.
-EFFECT_SD, BEND_SD, TRACT_SD, MONTH_SD = 0.5, 0.1, 0.3, 1.0
+EFFECT_SD, BEND_SD, TRACT_SD, MONTH_SD = 0.5, 0.1, 1.0, 1.0
 REWEIGHTINGS = 6
 
 

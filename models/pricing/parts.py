@@ -12,9 +12,11 @@ from ..sales import Adjusted, Sales, to_kilometres
 from ..spatial import SpatialFilter
 from ..submarkets import Submarkets
 from .comparables import Described
+from .crowds import Crowds
 from .drift import Drift
 from .earlier_sales import EarlierSales
 from .hedonics import Hedonics
+from .land import may_be_unbuilt
 from .segments import NO_SEGMENT, Segmentation
 
 
@@ -68,6 +70,7 @@ class Pricing:
     earlier: EarlierSales | None = None
     segmentation: Segmentation | None = None
     drift: Drift | None = None
+    crowds: Crowds | None = None
 
     def parts(self, sales: Sales, tract: Ints, for_index: bool = False) -> HomeParts:
         """`for_index` spares the work of `own_noise`, which then equals `noise`."""
@@ -117,11 +120,13 @@ class Pricing:
         return effect - self.drift.segment_effect(sales.month, self.segment_of(sales, tract))
 
     def adjust(self, sales: Sales, tract: Ints, parts: HomeParts | None = None) -> Adjusted:
-        """`parts` saves working them out again, where the caller has them."""
+        """For the sales of whole months. `parts` saves working them out again."""
         parts = parts or self.parts(sales, tract, for_index=True)
         own_history = self.earlier.effect(sales) if self.earlier else 0.0
         value = parts.taken_from(sales.log_price) - own_history
-        return Adjusted(tract, value, parts.noise, self.segment_of(sales, tract))
+        count = self.crowds.counts(sales, tract) if self.crowds else np.ones(len(tract))
+        unbuilt = may_be_unbuilt(sales, self.hedonics.ages)
+        return Adjusted(tract, value, parts.noise, self.segment_of(sales, tract), count, unbuilt)
 
     def segment_of(self, sales: Sales, tract: Ints) -> Ints:
         if self.segmentation is None:

@@ -5,8 +5,9 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from ..engine.currency import converted
 from ..engine.markets import Markets
-from ..engine.sale_versions import SaleRecord, record_of
+from ..engine.sale_versions import EVER, SaleRecord, record_of, sale_as_of
 from ..files.history import Timed
 from ..messages.batches import Arrival, Reject
 from ..messages.months import month_label, month_of
@@ -24,10 +25,10 @@ class MarketReplay:
         self._sold: dict[int, list[SaleRecord]] = defaultdict(list)
 
     def run(self, arrivals: Sequence[Timed]) -> Iterator[Vintage]:
-        engine = self.engine
+        engine, rates = self.engine, self.engine.ledger.rates
         for event in {each.arrival.event.key: each.arrival.event for each in arrivals}.values():
             if isinstance(event, Sale):
-                self._sold[month_of(event.date)].append(record_of(event))
+                self._sold[month_of(event.date)].append(converted(record_of(event), rates))
         for _, month in itertools.groupby(arrivals, key=lambda each: month_of(each.known_at)):
             for each in month:
                 self._take(each.arrival)
@@ -43,12 +44,12 @@ class MarketReplay:
 
     def _take(self, arrival: Arrival[Event]) -> None:
         key = arrival.event.key
-        before = self.engine.ledger.sale_as_of(key)
+        before = sale_as_of(self.engine.ledger.cache.versions(key), EVER)
         try:
             is_news = self.markets.admit(arrival.event, self.today)
         except BadInput as refusal:
             return self._drop(arrival, refusal.code, str(refusal))
-        after = self.engine.ledger.sale_as_of(key)
+        after = sale_as_of(self.engine.ledger.cache.versions(key), EVER)
         if is_news and after is before is None and isinstance(arrival.event, Sale):
             return self._drop(arrival, "withdrawn", "withdrawn before it came")
         if not is_news or (after is before and isinstance(arrival.event, Sale)):

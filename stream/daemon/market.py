@@ -74,12 +74,22 @@ class LiveMarket:
         """Act on what has happened while the market was not loaded: new settings, or a restore."""
         engine, before = self.engine, self._journalled_settings
         now = self._journalled_settings = engine.settings.model_dump_json()
-        must_restate = engine.was_cut_short
+        must_restate, is_outdated = (
+            engine.was_cut_short,
+            engine.version and engine.version.is_outdated,
+        )
+        if is_outdated:
+            # An upgrade alone revises no value: they stand, unless input has come since them.
+            published, heard = self.status.published_at, self.last_input_at
+            engine.stale = bool(heard and (published is None or published < heard))
         if now != before:
             changes.journal.append(Step(self.market, journal.SETTINGS, now))
         if before and (change := settings_change(before, engine.settings)):
             log.info("%r: %s", self.market, change)
-            must_restate |= change.restates
+            if is_outdated and all(name.startswith("forecast.") for name in change.names):
+                self.reissue_forecasts(changes)
+            else:
+                must_restate |= change.restates
             if change.retrains:
                 self.history.want("settings")
         if engine.waited is None:  # Months past the sales of a live feed were closed by wall time.
@@ -342,7 +352,7 @@ class LiveMarket:
     ) -> None:
         plan = plan or self.publisher.usual_plan()
         self.publisher.publish(changes, self.status, now, plan)
-        if plan.refresh:
+        if plan.refresh and (self.engine.latest or not self.engine.version):
             note_screened(changes, self.engine, self.status, self._verdicts)
         self.unsaved = True
 

@@ -96,7 +96,8 @@ class Engine:
         self.open_month, self.tally, self.quality = state.open_month, state.tally, state.quality
         # The model in service may have been fitted under other settings, with other features.
         features = dict.fromkeys([*settings.features, *(version.features if version else ())])
-        self.ledger = Ledger(tuple(features), settings.screening, resumed.sales, resumed.totals)
+        rules, rates = settings.screening, settings.index.currency_changes
+        self.ledger = Ledger(tuple(features), rules, resumed.sales, resumed.totals, rates)
         self.published = PublishedIndex(market, resumed.values, state.revision_floor)
         self.forecaster = AreaForecaster(market, settings.forecast, macro, resumed.forecaster)
         self.online = version and OnlineFilter(

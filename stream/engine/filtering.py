@@ -12,7 +12,7 @@ import numpy as np
 from ...models.arrays import Floats, Ints, Texts
 from ...models.index.cells import Weighed
 from ...models.index.model import Group, group_of, group_weights
-from ...models.index.online import FilterState, Paths, track
+from ...models.index.online import CheckpointTooLate, FilterState, Paths, track
 from ...models.index.segment_paths import split_segments, with_segment_groups
 from ...models.pricing.comparables import Described
 from ...models.pricing.parts import HomeParts
@@ -23,7 +23,7 @@ from .ledger import Fingerprint, Ledger
 from .model_versions import ModelVersion, select_features
 from .segments import with_segments
 
-NO_SALES = Adjusted(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0), np.empty(0, np.int64))
+NO_SALES = Adjusted._make(np.empty(0, kind) for kind in (int, float, float, int, float, bool))
 # A sale with less than this weight is reported as weighted down: it is 3 standard deviations off.
 WEIGHTED_DOWN_BELOW = 0.5
 
@@ -65,6 +65,7 @@ class CheckpointInputs:
     fingerprints: list[Fingerprint] = field(metadata={"stored_as": "marks"})
     areas: list[Area]
     base: tuple[int, int]
+    rates: str = ""  # by which prices were converted
 
 
 @dataclass(frozen=True)
@@ -138,8 +139,8 @@ class OnlineFilter:
         """`keeps_parts` spares valuations the pricing of the same sales, at a cost in memory."""
         self._keeps_parts = keeps_parts
         self.market, self.ledger, self.version, self.settings = market, ledger, version, settings
-        # One from before own shares were kept cannot be resumed.
-        self.checkpoint = None if checkpoint and checkpoint.filters.alone is None else checkpoint
+        self.checkpoint = checkpoint if checkpoint and checkpoint.filters.ahead else None
+        self._filters = version.filters_under(settings)
         self._fitted_tracts = frozenset(version.model.tracts)
         self._fitted_zips = {
             "",
@@ -177,7 +178,8 @@ class OnlineFilter:
     ) -> Estimate:
         """From the checkpoint on, or with `whole` from the start of history. `only` saves time."""
         model = self.version.model
-        origin, base = model.first_month, self._base(model.first_month, closed)
+        origin, (base, to_come) = model.first_month, self._base(model.first_month, closed)
+        horizon = max(horizon, base.stop + to_come - 1 - as_of)
         counts = self.ledger.counts(range(origin, as_of + 1), as_of)
         fingerprints = [count.fingerprint for count in counts.values()]
         keep = max(as_of - self.settings.revise_months + 1 - origin, 0)
@@ -195,10 +197,9 @@ class OnlineFilter:
         groups = [*model.groups, *self._new_zips(unfitted, tracts)]
         areas: list[Area] = [("tract", name) for name in tracts]
         areas += [(group.level, group.name or self.market) for group in groups]
-        inputs = CheckpointInputs(
-            self.version.number, fingerprints[:keep], areas, (base.start, base.stop)
-        )
-        if start and start.inputs != replace(inputs, fingerprints=fingerprints[:skipped]):
+        ends, rates = (base.start, base.stop), str(self.settings.currency_changes or "")
+        inputs = CheckpointInputs(self.version.number, fingerprints[:skipped], areas, ends, rates)
+        if start and start.inputs != inputs:
             return self.estimate(as_of, closed, horizon, True, only)
 
         adjusted = [_renumbered(month, tracts, len(model.tracts)) for month in months]
@@ -207,15 +208,21 @@ class OnlineFilter:
         tracked = with_segment_groups(model, weights)
         named = np.array([area in only for area in areas])
         wanted = named[: len(tracts)] | weights[named[len(tracts) :]].any(axis=0)
-        paths = track(
-            model.filters.extended(len(tracts)),
-            [*weighed, *adjusted[len(weighed) :], *[NO_SALES] * horizon],
-            tracked,
-            range(base.start - origin, base.stop - origin),
-            start and start.filters,
-            keep,
-            wanted if only else None,
-        )
+        try:
+            paths = track(
+                self._filters.extended(len(tracts)),
+                [*weighed, *adjusted[len(weighed) :], *[NO_SALES] * horizon],
+                tracked,
+                range(base.start - origin, base.stop - origin),
+                start and start.filters,
+                keep,
+                wanted if only else None,
+                to_come,
+            )
+        except CheckpointTooLate:
+            return self.estimate(as_of, closed, horizon, True, only)
+        keep = paths.checkpoint.elapsed
+        inputs = replace(inputs, fingerprints=fingerprints[:keep])
         paths, segments = split_segments(model, paths, tracked)
         self._last = _Pass(fingerprints, tracts, skipped, paths.cells.months)
         earlier = start.weighted_down if start else 0
@@ -289,13 +296,17 @@ class OnlineFilter:
                 members[code][tracts.index(tract)] = count
         return [group_of("zip", code, members[code]) for code in sorted(members)]
 
-    def _base(self, origin: int, closed: int) -> range:
-        """As much of the base period as has closed; until any of it has, the first months."""
+    def _base(self, origin: int, closed: int) -> tuple[range, int]:
+        """As much of the base period as has closed, and the number of its months that have not.
+
+        Until any of it has closed, the first months stand in.
+        """
         length, chosen = self.settings.base_months, self.settings.base_start
         start = parse_month(chosen) if chosen else origin
         if not origin - length < start <= closed:
             start = origin
-        return range(max(start, origin), min(start + length, closed + 1))
+        base = range(max(start, origin), min(start + length, closed + 1))
+        return base, start + length - base.stop
 
 
 def _all_unfitted(start: Checkpoint | None, months: Iterable[_Prepared]) -> Unfitted:

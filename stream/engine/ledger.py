@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ...models.sales import Sales
 from ..settings.market import ScreeningRules
+from .currency import Rates, converted
 from .sale_cache import Archive, SaleCache
 from .sale_versions import (
     EVER,
@@ -92,8 +93,13 @@ class Ledger:
         rules: ScreeningRules,
         archive: Archive | None = None,
         totals: Totals | None = None,
+        rates: Rates | None = None,
     ) -> None:
-        """`totals` are those of the sales in `archive`. With no archive, all stay in memory."""
+        """`totals` are those of the sales in `archive`. With no archive, all stay in memory.
+
+        Prices are stored and screened as they came, and given out in the latest currency.
+        """
+        self.rates = rates or {}
         self.features, self.cache = tuple(features), SaleCache(archive, is_empty=totals is None)
         self.totals = totals or Totals(rules)
         if not self.totals.sold:  # Schema 1 did not keep this count.
@@ -164,7 +170,8 @@ class Ledger:
         self._screened |= screened
 
     def sale_as_of(self, key: str, as_of: int = EVER) -> SaleRecord | None:
-        return sale_as_of(self.cache.versions(key), as_of)
+        sale = sale_as_of(self.cache.versions(key), as_of)
+        return sale and converted(sale, self.rates)
 
     def sales_of_home(self, home: str, as_of: int) -> Iterator[SaleRecord]:
         """The first call reads every month."""
@@ -213,7 +220,8 @@ class Ledger:
         count = self.counts([month], as_of)[month]
         if month not in self._columns or self._columns[month][0] != count.fingerprint:
             screened = self.screened(month, as_of) if count.screened else {}
-            used = [sale for sale in self._view(month, as_of).sales if sale.key not in screened]
+            sales = self._view(month, as_of).sales
+            used = [converted(sale, self.rates) for sale in sales if sale.key not in screened]
             columns = ScreenedMonth([sale.key for sale in used], as_columns(used, self.features))
             self._columns[month] = count.fingerprint, columns
         return self._columns[month][1]

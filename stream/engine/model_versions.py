@@ -1,25 +1,28 @@
 """Model versions: fitting one from a snapshot, and the checks that it must pass to serve."""
 
 import datetime as dt
+import json
 import logging
 import math
 import time
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...models.clusters import SamplerSettings
+from ...models.clusters import AGREEING_RHAT, SamplerSettings
 from ...models.index.fit import FitOptions, fit_index
 from ...models.index.model import IndexModel
+from ...models.index.online import Filters
 from ...models.pricing.age import held_constant
 from ...models.pricing.leaks import made_from_price
 from ...models.pricing.segments import PRICE_TIER
 from ...models.sales import Sales
 from ..messages.months import month_label
 from ..messages.status import VersionSummary
-from ..settings.market import MarketSettings, ModelSettings, burn_in
+from ..settings.market import IndexSettings, MarketSettings, ModelSettings, burn_in
+from .currency import real_steps
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +32,7 @@ FITTED_SETTINGS = {"features", "categorical", "segment_by", "screening", "model"
 # A loss within this many standard errors may be chance.
 CHANCE_ERRORS = 2.0
 # Stored models may be older than these settings, and are not out of date while they are unused.
-LATER_SETTINGS = "drifting_prices", "hold_constant", "age_features"
+LATER_SETTINGS = "drifting_prices", "hold_constant", "age_features", "cluster_share"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,19 @@ class ModelVersion:
     seconds: float = 0.0
     diagnostics: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a release with other filters fitted it. Today's give slightly other values."""
+        return self.model.filters.market.shocks is None
+
+    def filters_under(self, settings: IndexSettings) -> Filters:
+        """The large shocks of its fit no longer hold once prices are converted in another way."""
+        filters, fitted = self.model.filters, json.loads(self.fitted_under).get("index", {})
+        if IndexSettings(**fitted).currency_changes == settings.currency_changes:
+            return filters
+        real = [month - self.model.first_month for month in real_steps(settings.currency_changes)]
+        return replace(filters, market=replace(filters.market, shocks=None, real_steps=tuple(real)))
 
 
 class Snapshot(NamedTuple):
@@ -68,7 +84,10 @@ def fit_settings(settings: MarketSettings) -> str:
     unused = {
         n for n in LATER_SETTINGS if getattr(settings.model, n) == getattr(ModelSettings(), n)
     }
-    include = FITTED_SETTINGS - ({"segment_by"} if settings.segment_by is None else set())
+    names = FITTED_SETTINGS - ({"segment_by"} if settings.segment_by is None else set())
+    include: dict[str, Any] = dict.fromkeys(names, True)
+    if settings.index.currency_changes:
+        include["index"] = {"currency_changes"}
     return settings.model_dump_json(include=include, exclude={"model": unused})
 
 
@@ -86,6 +105,16 @@ def feature_warnings(snapshot: Snapshot) -> tuple[str, ...]:
     return tuple(made_from_price(names, sales).values())
 
 
+def chain_warnings(diagnostics: dict[str, float]) -> tuple[str, ...]:
+    if diagnostics.get("rhat", 1.0) <= AGREEING_RHAT:
+        return ()
+    return (
+        f"the cluster sampler has not converged (R-hat {diagnostics['rhat']:.2f}, "
+        f"{diagnostics['effective_samples']:.0f} effective draws), so tracts' values depend "
+        "somewhat on model.seed; raise model.sweeps",
+    )
+
+
 def fit_options(settings: MarketSettings) -> FitOptions:
     model = settings.model
     sampler = SamplerSettings(chains=model.chains, kept=model.draws)
@@ -97,6 +126,7 @@ def fit_options(settings: MarketSettings) -> FitOptions:
         parts["segment_by"] = (
             settings.features.index(name) if name in settings.features else PRICE_TIER
         )
+    parts["real_steps"] = real_steps(settings.index.currency_changes)
     return FitOptions(categorical, names=settings.features, sampler=sampler, **parts)
 
 
@@ -129,7 +159,7 @@ def refit(snapshot: Snapshot) -> Candidate:
         model,
         time.monotonic() - began,
         {name: value for name, value in diagnostics.items() if np.isfinite(value)},
-        feature_warnings(snapshot),
+        (*feature_warnings(snapshot), *chain_warnings(diagnostics)),
     )
     has_rival = serving is not None and _could_stay(serving, version)
     return Candidate(version, objection(diagnostics, snapshot.tolerance, has_rival))

@@ -136,4 +136,5 @@ def settings_change(before: str, settings: MarketSettings) -> SettingsChange | N
     sections = {name.partition(".")[0] for name in names}
     if not names:
         return None
-    return SettingsChange(names, bool(sections & FITTED_SETTINGS), bool(sections - FITTED_SETTINGS))
+    refits = bool(sections & FITTED_SETTINGS) or "index.currency_changes" in names
+    return SettingsChange(names, refits, bool(sections - FITTED_SETTINGS))

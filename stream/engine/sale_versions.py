@@ -139,7 +139,7 @@ def sale_as_of(versions: SaleVersions, as_of: int) -> SaleRecord | None:
 
 def as_columns(records: Sequence[SaleRecord], features: Sequence[str]) -> Sales:
     columns = list(zip(*records, strict=True)) or [()] * len(SaleRecord._fields)
-    _, month, _, price, tract, home, code, north, east, described = columns
+    _, month, date, price, tract, home, code, north, east, described = columns
     numbers = np.empty((len(records), len(features)))
     labels = np.full(numbers.shape, "", dtype=object)
     for column, name in enumerate(features):
@@ -156,4 +156,5 @@ def as_columns(records: Sequence[SaleRecord], features: Sequence[str]) -> Sales:
         numbers=numbers,
         labels=labels,
     )
-    return Sales(np.array(month, dtype=np.int64), np.log(price), homes)
+    day = np.array([each.day for each in date], dtype=np.int64)
+    return Sales(np.array(month, dtype=np.int64), np.log(price), homes, day)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.arrays import Floats, Ints
+from ...models.arrays import Flags, Floats, Ints
 from ...models.index.segment_paths import segment_effects
 from ...models.index.valuation import history_effect, matches_among
 from ...models.pricing.comparables import Described, Matches
+from ...models.pricing.land import is_land, may_be_unbuilt
 from ...models.pricing.parts import HomeParts, of_tract
 from ...models.sales import Sales, positions_in
 from .engine import Engine
@@ -47,6 +48,7 @@ class _Priced(NamedTuple):
     value: Floats  # log price less all that the home itself adds
     noise: Floats
     segment: Ints
+    unbuilt: Flags
 
 
 class Valuer:
@@ -116,10 +118,11 @@ class Valuer:
         parts, described = known or pricing.priced(sales, tract)
         described = described._replace(tract=tract)
         value = parts.taken_from(sales.log_price) - pricing.skew(tract)
-        return _Priced(described, value, parts.own_noise, pricing.segment_of(sales, tract))
+        unbuilt = may_be_unbuilt(sales, pricing.hedonics.ages)
+        return _Priced(described, value, parts.own_noise, pricing.segment_of(sales, tract), unbuilt)
 
     def _residual(self, estimate: Estimate, sold: _Priced) -> Floats:
-        """Levels come from the published typical prices, since an estimate lacks older months."""
+        """NaN for land. Levels are the published typical prices: an estimate lacks older months."""
         tract = sold.described.tract
         months, row = np.unique(sold.described.month, return_inverse=True)
         # A tract that has had no sale is numbered as the market is, and gets no price.
@@ -127,7 +130,8 @@ class Valuer:
         price = self.engine.published.read(PRICE, areas, months.tolist())[row, tract]
         kind = sold.described.month, tract, sold.segment
         trend = segment_effects(estimate.version.model, estimate.paths, estimate.first, kind)
-        return sold.value - trend - np.log(price) + estimate.typical[tract]
+        residual = sold.value - trend - np.log(price) + estimate.typical[tract]
+        return np.where(is_land(sold.unbuilt, residual), np.nan, residual)
 
     def _own_history(
         self, estimate: Estimate, homes: Sequence[SaleRecord], month: int

@@ -1,12 +1,14 @@
 """A market's health check: its index against the benchmark, and its latest sales against older."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ...models.arrays import Z90, Floats
 from ...models.sales import Sales, join_sales
+from ..engine.currency import describe_step, real_steps
 from ..engine.engine import Engine
 from ..engine.index_table import LOWER, UPPER
 from ..engine.ledger import Fingerprint
@@ -20,6 +22,8 @@ from .shifts import area_shift, home_shift, volume_shift
 RECENT_MONTHS, YEAR = 3, 12
 # With this many homes a month, chance moves a quarter's mean worth by under a tenth of its limit.
 SAMPLED_HOMES = 1000
+# In log price. The smallest conversion to the euro, of the Irish pound, was a step of 0.24.
+WARNED_STEP = 0.18
 
 
 class MonthSample(NamedTuple):
@@ -59,6 +63,7 @@ class HealthMonitor:
         months = path.months[1:]  # A feed may have begun in the middle of its first month.
         found = [compared.warning, self._volume(months, as_of)]
         found += self._mix(months, as_of) if with_mix else []
+        found += self._breaks()
         return Health(
             period=month_label(path.months[-1]),
             benchmark=name,
@@ -66,6 +71,18 @@ class HealthMonitor:
             since_start=compared.since_start,
             warnings=[warning for warning in found if warning],
         )
+
+    def _breaks(self) -> Iterator[HealthWarning]:
+        """They are warned of until the user says what they are."""
+        if (latest := self.engine.latest) is None:
+            return
+        real = real_steps(self.engine.settings.index.currency_changes)
+        for since, change, is_break in latest.paths.shocks.steps:
+            month, severity = latest.version.model.first_month + since, abs(change) / WARNED_STEP
+            if severity > 1 and month not in real:
+                outcome = f"the index {'leaves that out' if is_break else 'counts that as growth'}"
+                text = describe_step(month, change, outcome)
+                yield HealthWarning(kind="break", text=text, severity=round(severity, 2))
 
     def _volume(self, months: range, as_of: int) -> HealthWarning | None:
         """Without the last closed month, most of whose sales may be yet to come."""

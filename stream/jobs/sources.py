@@ -88,7 +88,9 @@ class Source(abc.ABC):
         return choose_markets(self.markets(), market, several)
 
 
-def _sales_known(versions: Sequence[str], screened: Any, as_of: str | None) -> pd.DataFrame:
+def _sales_known(
+    versions: Sequence[str], screened: Any, as_of: str | None, settings: MarketSettings
+) -> pd.DataFrame:
     """From the JSON of each sale's versions, as the state and a backtest's record hold it."""
     last = parse_month(as_of or "9999-12")
     known = (
@@ -99,6 +101,8 @@ def _sales_known(versions: Sequence[str], screened: Any, as_of: str | None) -> p
     # A sale whose date was corrected is stored under both months.
     sales = pd.DataFrame(rows, columns=SALE_COLUMNS).drop_duplicates("sale_id")
     sales = sales.astype({"month": int, "price": float})
+    for first, rate in settings.index.currency_changes.items():
+        sales.loc[sales["date"] < first.isoformat(), "price"] /= rate
     sales["screened"] = sales["sale_id"].isin(screened)
     return sales.sort_values(["date", "sale_id"], ignore_index=True)
 
@@ -166,16 +170,14 @@ class StateSource(Source):
     def sales(self, market: str, as_of: str | None) -> pd.DataFrame:
         query = select(schema.sales.c.versions).where(schema.sales.c.market == market)
         versions = [text for (text,) in self.store.rows(query)]
-        return _sales_known(versions, list(self.store.screened(market)), as_of)
+        return _sales_known(versions, list(self.store.screened(market)), as_of, self.settings())
 
     def model(self, market: str, as_of: str) -> dict[str, Any]:
         summaries = [from_json(text) for text in self.store.model_summaries(market)]
         return _latest_model(summaries, as_of)
 
     def settings(self) -> MarketSettings:
-        from ..storage import journal  # It loads the models, and numba with them.
-
-        return journal.stored_settings(self.store)
+        return queries.stored_settings(self.store)
 
     def macro(self) -> MacroStore:
         from ..storage import journal
@@ -246,7 +248,7 @@ class BacktestSource(Source):
         if self.record.exists():
             rows = self.record.sales(market)
             screened = rows.loc[rows["screened"], "sale_id"]
-            return _sales_known(rows["versions"].tolist(), screened, as_of)
+            return _sales_known(rows["versions"].tolist(), screened, as_of, self.settings())
         # A folder of version 0.1.0 has only the sales that it valued.
         rows = self.valuations(market)
         rows = rows.loc[rows["period"] <= (as_of or "9999")]

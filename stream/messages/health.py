@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-WarningKind = Literal["benchmark", "volume", "area_mix", "home_mix"]
+WarningKind = Literal["benchmark", "volume", "area_mix", "home_mix", "break"]
 
 
 class HealthWarning(BaseModel):

@@ -1,8 +1,9 @@
 """The settings that decide what a market's engine computes."""
 
+import datetime as dt
 from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from ..messages.months import MONTH_PATTERN
 from ..messages.sales import SALE_FIELDS
@@ -59,6 +60,11 @@ class IndexSettings(Section):
     grace_days: float = Field(
         default=15, gt=0, description="How long after its end a month waits on a quiet live feed."
     )
+    currency_changes: dict[dt.date, PositiveFloat] = Field(
+        default={},
+        description="For the first day of each new currency, how many old units make one new. "
+        "Earlier prices are [converted](index-model.md#breaks).",
+    )
 
 
 def burn_in(sweeps: int) -> int:
@@ -73,6 +79,13 @@ class ModelSettings(Section):
         default=True, description="Tracts of like price or place move together."
     )
     clusters: bool = Field(default=True, description="Learn Dirichlet-process clusters of tracts.")
+    cluster_share: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="The clusters' weight in the index, against independent tracts; 1 is the "
+        "paper's model. Unset, later sales decide.",
+    )
     spatial_filter: bool = Field(
         default=True, description="Let prices vary over the map within tracts."
     )

@@ -25,7 +25,7 @@ from ..settings.market import MarketSettings
 SHARED = ""  # in place of a market
 SALE, WITHDRAWAL, MACRO = "sale", "withdrawal", "macro"
 REPEAT = "repeat"  # an event that changed no sale, but bears on the order of its versions
-SETTINGS = "settings"  # from here on, these apply
+SETTINGS = "settings"  # from here on, these apply; `queries.stored_settings` has the latest
 
 # The position of each of these is the number of macro values that the daemon had by then.
 OPEN = "open"  # the clock moves to this month
@@ -97,11 +97,6 @@ def _update(text: str) -> IndexUpdate:
 
 def load_version(store: Store, market: str, number: int) -> ModelVersion:
     return unpack(ModelVersion, store.model(market, number))
-
-
-def stored_settings(store: Store) -> MarketSettings:
-    """Those under which the daemon last ran."""
-    return MarketSettings.model_validate_json(store.shared(SETTINGS) or "{}")
 
 
 class _Replay:

@@ -13,6 +13,7 @@ from ...state.spelling import option
 from ...state.store import Store
 from ..messages.months import parse_month
 from ..messages.status import MarketStatus, SharedStatus, Status
+from ..settings.market import MarketSettings
 from .problems import read_report
 
 KEY = ("market", "level", "area", "period")
@@ -176,3 +177,8 @@ def read_status(store: Store) -> Status:
         unmatched={market.market: market.unmatched for market in stored if market.unmatched},
         **read_report(store, time.time())._asdict(),
     )
+
+
+def stored_settings(store: Store) -> MarketSettings:
+    """Those under which the daemon last ran."""
+    return MarketSettings.model_validate_json(store.shared("settings") or "{}")

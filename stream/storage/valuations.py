@@ -15,7 +15,7 @@ from ..messages.status import MarketStatus, VersionSummary
 from ..messages.valuations import LISTED, Home, Valuation
 from . import journal
 from .market_state import MarketReader, replay_fit
-from .queries import market_status
+from .queries import market_status, stored_settings
 
 KEPT_MARKETS = 4
 
@@ -25,7 +25,7 @@ class _Market:
 
     def __init__(self, store: Store, market: str, version: ModelVersion | None) -> None:
         self.settings = store.shared(journal.SETTINGS)
-        self.reader = MarketReader(store, market, journal.stored_settings(store), None, version)
+        self.reader = MarketReader(store, market, stored_settings(store), None, version)
         self.engine, self.valuer = self.reader.engine, Valuer(self.reader.engine)
         self.key: object = None  # of the model and the month of that estimate
         self._stamps: object = None  # and of its sales

@@ -16,7 +16,7 @@ from tractwise.state import migrations, schema
 from tractwise.state.database import FILE_NAME, SCHEMA_VERSION
 from tractwise.state.errors import StateError
 from tractwise.state.store import Store
-from tractwise.stream.storage import journal
+from tractwise.stream.storage import journal, queries
 
 SCRIPTS = ScriptDirectory(migrations.__path__[0])
 
@@ -32,7 +32,7 @@ def test_a_daemon_goes_on_from_the_stored_state_of_each_version(version, tmp_pat
     fixture = Path(__file__).parent / "fixtures" / f"schema-{version}.db.xz"
     (tmp_path / FILE_NAME).write_bytes(lzma.decompress(fixture.read_bytes()))
     with contextlib.closing(Store(tmp_path)) as store:
-        settings, sales = journal.stored_settings(store), list(journal.events_in(store.journal()))
+        settings, sales = queries.stored_settings(store), list(journal.events_in(store.journal()))
         assert store.reject_counts() == {"nominal_price": 1}
     with SteppedDaemon(tmp_path, model=settings.model.model_dump()) as daemon:
         before, month = daemon.market(), dt.timedelta(days=31)

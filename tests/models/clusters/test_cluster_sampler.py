@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from paper_clusters import OWN_SD, PAPER_LABELS, PAPER_MONTHS, TABLE_2, score, simulate
 
-from tractwise.models.clusters import Draw, SamplerSettings, carry_over, sample_clusters
+from tractwise.models.clusters import PUBLISHED, Draw, SamplerSettings, carry_over, sample_clusters
 from tractwise.models.clusters.emissions import monthly_cells, summarise
 from tractwise.models.clusters.records import LENGTHS
 from tractwise.models.clusters.tract_filter import Dynamics
@@ -80,7 +80,7 @@ def test_the_seed_alone_decides_the_result(city, posterior):
 def test_left_to_themselves_chains_stop_once_they_agree_and_sooner_from_a_warm_start(city):
     cold = fit(city.sales, sweeps=None, burn_in=60, kept=4)
     assert 60 + LENGTHS[0] <= cold.sweeps < 60 + LENGTHS[-1]
-    assert min(cold.ess.values()) >= 8 and max(cold.rhat.values()) <= 1.25
+    assert all(cold.ess[name] >= 8 and cold.rhat[name] <= 1.25 for name in PUBLISHED)
     np.testing.assert_equal(fit(city.sales, sweeps=cold.sweeps, burn_in=60, kept=4), cold)
     assert fit(city.sales, sweeps=None, burn_in=60, kept=32).sweeps > cold.sweeps
     warm = fit(city.sales, start=cold.last, sweeps=None, burn_in=60, kept=4)

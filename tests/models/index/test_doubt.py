@@ -1,67 +1,17 @@
-"""Sharp turns, thin tracts, and how much of a value is an area's own."""
+"""Thin tracts, and how much of a value is an area's own."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from fitted_cities import fitted, inputs
 
 from tractwise.models.arrays import Z90
 from tractwise.models.index.factors import price_levels, shared_factors
-from tractwise.models.index.fit import FitOptions, fit_index
-from tractwise.models.index.model import group_weights
 from tractwise.models.index.online import track
 from tractwise.models.index.own_share import first_doubts, seen_shares
 from tractwise.models.index.tracts import alone
-from tractwise.models.pricing.parts import by_month
-from tractwise.models.sales import positions_in
 from tractwise.models.simulation import CityPlan, simulate_city
-
-QUICK = FitOptions((False,) * 3, True, *[False] * 5)
-
-
-def fitted(sales, last=None):
-    last = last or int(sales.month[-1])
-    return fit_index(sales.take(sales.month <= last), last, QUICK, 1).model
-
-
-def inputs(model, sales):
-    adjusted = model.pricing.adjust(sales, positions_in(model.tracts, sales.homes.tract))
-    months = by_month(adjusted, sales.month, range(model.first_month, sales.month[-1] + 1))
-    return months, group_weights(model.groups[:1], len(model.tracts))
-
-
-def turning(seed):
-    """A calm city whose prices rise by 2.5% more in each of the last six months."""
-    city = simulate_city(CityPlan(tracts=6, months=48, sales_rate=5, cluster_sd=0), seed)
-    rise, first = 0.025 * np.maximum(np.arange(48) - 41, 0), city.sales.month[0]
-    sales = city.sales._replace(log_price=city.sales.log_price + rise[city.sales.month - first])
-    return sales, fitted(sales, first + 41), np.log(city.true_market()[-1] / 100) + rise[-1]
-
-
-def test_a_sharp_turn_is_followed_and_its_interval_holds():
-    misses, steady_misses = [], []
-    for seed in range(12):
-        sales, model, truth = turning(seed)
-        steady = replace(model.filters, market=replace(model.filters.market, follows_turns=False))
-        for filters, found in ((model.filters, misses), (steady, steady_misses)):
-            areas = track(filters, *inputs(model, sales), range(12)).areas
-            found.append((truth - areas.based[-1, -1], np.sqrt(areas.variance[-1, -1])))
-    (lag, spread), (steady_lag, _) = np.transpose(misses), np.transpose(steady_misses)
-    assert steady_lag.mean() > 0.03 and lag.mean() < steady_lag.mean() / 2
-    assert np.mean(np.abs(lag) < Z90 * spread) >= 0.75
-
-
-def test_a_checkpoint_within_a_turn_gives_what_a_whole_pass_does():
-    sales, model, _ = turning(0)
-    months, market = inputs(model, sales)
-    turn = np.flatnonzero(
-        track(model.filters, months, market, range(12)).cells.evidence.jump[:, 1, 1]
-    )[-1]
-    whole = track(model.filters, months, market, range(12), keep=turn)
-    resumed = track(model.filters, months[turn:], market, range(12), whole.checkpoint, turn)
-    for ours, theirs in zip(resumed.areas, whole.areas, strict=True):
-        np.testing.assert_allclose(ours, theirs[turn:], atol=1e-12)
-    np.testing.assert_allclose(resumed.own_share, whole.own_share[turn:])
 
 
 def test_the_share_seen_is_that_of_a_joint_gaussian():

@@ -11,7 +11,7 @@ from tractwise.models.index.market import LOCATION, PRICE, Dynamics, Factors, Ma
 from tractwise.models.index.tracts import Grouping
 
 MONTHS = 9
-TURN = np.array([[0.01, 0.002], [0.002, 0.001]])
+JUMP = np.array([0.01, 0.001, 0.02, 0.5])
 
 
 def joint_signals(system, prior, jump):
@@ -23,7 +23,7 @@ def joint_signals(system, prior, jump):
             power = np.linalg.matrix_power(system.transition, t - s)
             spread[t * d : (t + 1) * d, s * d : (s + 1) * d] = power
     shocks = block_diag(prior.covariance, *[system.shocks] * (MONTHS - 1))
-    shocks += block_diag(*np.pad(jump, ((0, 0), (0, d - 2), (0, d - 2))))
+    shocks += np.diag(np.pad(jump, ((0, 0), (0, d - jump.shape[1]))).ravel())
     read = np.kron(np.eye(MONTHS), system.readout) @ spread
     return read[:, :d] @ prior.mean, read @ shocks @ read.T
 
@@ -60,14 +60,14 @@ class Case:
                 rng.normal(size=(3, 2)), np.array([PRICE, LOCATION]), np.array([1, 0.5])
             )
             market = Market(0.2, Dynamics(trend_sd=0.02, slope_sd=0.01, price_sd=0.03), factors)
-            self.system, exposure = market.system(), market.exposure(3)
+            self.system, exposure = market.system(), market.seen_by_sales(3)
             self.prior = market.prior(self.system)
             months = [
                 collapse(exposure, *cells) for cells in zip(self.means, self.precision, strict=True)
             ]
             self.evidence = Evidence(
                 *map(np.array, zip(*months, strict=True)),
-                np.multiply.outer(np.eye(MONTHS)[5], TURN),
+                np.multiply.outer(np.eye(MONTHS)[5], JUMP),
             )
         self.signals = m = exposure.shape[1]
         self.start = with_base_sums(self.prior, m)

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from tractwise.models.index.kalman import Evidence, smooth, with_base_sums
 from tractwise.models.index.market import (
+    FACTORS,
     PRICE,
     PRIOR_SD,
     Dynamics,
@@ -21,7 +22,7 @@ from tractwise.models.index.widening import doubt_about_dynamics, information
 
 MONTHS = 24
 MARKET = Market(0.0, Dynamics(), Factors(np.array([[1.0], [-1.0]]), np.array([PRICE]), np.ones(1)))
-DESIGN = np.tile(MARKET.exposure(2), (MONTHS, 1, 1))
+DESIGN = np.tile(MARKET.seen_by_sales(2), (MONTHS, 1, 1))
 NOISE_SD = 0.015
 
 
@@ -41,12 +42,14 @@ def simulated(covariance, rng):
     signals = rng.multivariate_normal(np.zeros(len(covariance)), covariance).reshape(MONTHS, -1)
     value = signals @ DESIGN[0].T + rng.normal(0, NOISE_SD, (MONTHS, 2))
     precision = np.full(value.shape, NOISE_SD**-2)
-    return signals, Evidence(DESIGN, value, precision, np.zeros((MONTHS, 2, 2)))
+    return signals, Evidence(DESIGN, value, precision, np.zeros((MONTHS, 0)))
 
 
 def smoothed(market, evidence):
     system = market.system()
-    return smooth(system, with_base_sums(market.prior(system), 3), evidence, range(12), 0)
+    return smooth(
+        system, with_base_sums(market.prior(system), len(system.readout)), evidence, range(12), 0
+    )
 
 
 def test_the_information_is_on_average_that_of_the_joint_gaussian():
@@ -83,5 +86,5 @@ def test_errors_under_fitted_dynamics_match_the_widened_variance_and_not_the_fil
         error = found.based - (signals - signals[:12].mean(axis=0))
         plain.append(np.mean(error**2 / np.einsum("tii->ti", found.based_covariance), axis=0))
         widened.append(plain[-1] / doubt_about_dynamics(market, evidence))
-    assert np.mean(plain, axis=0)[2] > 1.25
-    assert np.mean(widened, axis=0)[[0, 2]] == pytest.approx(1, abs=0.2)
+    assert np.mean(plain, axis=0)[FACTORS] > 1.25
+    assert np.mean(widened, axis=0)[[0, FACTORS]] == pytest.approx(1, abs=0.2)

@@ -147,10 +147,22 @@ def test_a_restart_changes_no_value_and_repeats_no_revision(version, in_order):
     assert published(after) == published(in_order)
 
 
-def test_a_tick_reruns_only_the_revised_months_and_equals_a_whole_pass(version):
-    engine = serving(version, index={"revise_months": 6})
+@pytest.mark.parametrize("shock_rate", [1e-9, 0.1])
+def test_a_tick_reruns_only_the_revised_months_and_equals_a_whole_pass(version, shock_rate):
+    """Or those since a large shock that no fit has settled."""
+    filters = version.model.filters
+    market = replace(
+        filters.market, shocks=filters.market.shocks._replace(rate=np.full(3, shock_rate))
+    )
+    model = replace(version.model, filters=replace(filters, market=market))
+    engine = serving(replace(version, model=model), index={"revise_months": 6})
     feed(engine, LATER)
-    assert engine.latest.first == engine.open_month - 6
+    shocked = model.first_month + np.flatnonzero(engine.latest.paths.shocks.variance.any(axis=1))
+    shocked = shocked[shocked > model.last_month]
+    if shock_rate < 0.1:
+        assert engine.latest.first == engine.open_month - 6
+    else:
+        assert model.last_month < engine.latest.first <= shocked[0] < engine.open_month - 6
     windowed = unrounded(engine, 6)
     engine.latest = engine.online.estimate(engine.open_month, engine.open_month - 1, whole=True)
     np.testing.assert_allclose(windowed, unrounded(engine, 6), rtol=0, atol=1e-9)

@@ -1,0 +1,81 @@
+"""Crowds: far more sales at one spot, on one day or in one tract than such a month has had.
+
+They are a block of flats or a portfolio, whose prices were set together and often only allocated.
+So a crowd counts as one sale. Prices play no part in finding one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..arrays import Floats, Ints
+from ..sales import Sales
+
+# A group's usual size is its third largest in the 13 months around, so that neither a busy season
+# nor a block that is sold over two months passes for the other.
+WINDOW_MONTHS, RANK = 13, 3
+# A crowd has more than this many times the usual sales, plus a margin. Were the counts Poisson,
+# chance would make a crowd of under one tract-month in 1,000, whatever the tract's size.
+TIMES_USUAL, MARGIN = 2, 4
+
+
+class Crowds(NamedTuple):
+    """Columns are the month's busiest spot, its busiest day, each tract, and then a new tract."""
+
+    first_month: int
+    usual: Floats  # (months, columns) sales
+    others: Floats  # (months, columns) the month's usual sales outside that group
+
+    def counts(self, sales: Sales, tract: Ints) -> Floats:
+        """What each sale counts for, among all the sales of its month."""
+        count, month = np.ones(len(tract)), sales.month - self.first_month
+        if len(tract) <= MARGIN:
+            return count
+        row, month = np.clip(month, 0, len(self.usual) - 1), month - month.min()
+        columns = 0, 1, np.minimum(2 + tract, self.usual.shape[1] - 1)
+        for group, column in zip(_groups(sales, month, tract), columns, strict=True):
+            size = np.bincount(group, count)[group]
+            if size.max() > MARGIN:
+                # Where the rest of the month is busy too, or there never is a rest, it is no crowd.
+                others, usual = np.bincount(month, count)[month] - size, self.others[row, column]
+                busier = np.maximum(others / np.maximum(usual, 1), 1)
+                limit = TIMES_USUAL * self.usual[row, column] * busier + MARGIN
+                count = np.where((size > limit) & (usual > 0), count / size, count)
+        return count
+
+
+def _groups(sales: Sales, month: Ints, tract: Ints) -> list[Ints]:
+    """Each sale's group in its month: by spot, by day and by tract. An unknown one is alone."""
+    north, east = sales.homes.position.T
+    # Latitudes differ by less than 360, so this keeps the months apart.
+    spot = np.unique(north + 360 * month + 1j * east, return_inverse=True, equal_nan=False)[1]
+    day = np.arange(len(tract)) if sales.day is None else 32 * month + sales.day
+    return [spot, day, (tract.max() + 1) * month + tract]
+
+
+def _usual(counts: Floats) -> Floats:
+    months = len(counts)
+    length = min(WINDOW_MONTHS, months)
+    ranked = np.sort(sliding_window_view(counts, length, axis=0))[:, :, -RANK]
+    return ranked[np.clip(np.arange(months) - length // 2, 0, months - length)]
+
+
+def fit_crowds(sales: Sales, tract: Ints, tracts: int) -> Crowds | None:
+    """For sales sorted by month, whose tract may be −1. None while months are too few to tell."""
+    month = sales.month - sales.month[0]
+    if len(np.unique(month)) < RANK:
+        return None
+    counts = np.zeros((month[-1] + 1, 2 + tracts))
+    np.add.at(counts, (month, 2 + tract), tract >= 0)
+    for column, group in enumerate(_groups(sales, month, tract + 1)[:2]):
+        np.maximum.at(counts[:, column], month, np.bincount(group)[group])
+    usual, others = _usual(counts), _usual(np.bincount(month)[:, None] - counts)
+    # A tract that has only just joined, like a new one, may be as busy as the busiest.
+    is_new = np.append(~counts[: len(counts) - RANK + 1].any(axis=0), True)
+    busiest = np.arange(len(usual)), 2 + usual[:, 2:].argmax(axis=1)
+    usual, others = (
+        np.where(is_new, each[busiest][:, None], np.pad(each, ((0, 0), (0, 1))))
+        for each in (usual, others)
+    )
+    return Crowds(int(sales.month[0]), usual, others)

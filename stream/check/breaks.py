@@ -1,0 +1,34 @@
+"""Months in which a file's prices change their units. With no model, only medians can tell."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...models.index.shocks import BREAK_FACTOR
+from ..engine.currency import Rates, describe_step, rate_on, real_steps
+from ..messages.months import month_of
+from .outcome import Kept
+
+# A month needs this many sales to have a median, and a break must hold in so many on either side.
+LEAST_SALES, MONTHS_AROUND = 5, 3
+
+
+def break_warnings(sales: Sequence[Kept], rates: Rates) -> Iterator[str]:
+    rows = ((s.market, month_of(s.date), s.tract, s.price / rate_on(s.date, rates)) for s in sales)
+    table = pd.DataFrame(rows, columns=["market", "month", "tract", "price"])
+    for market, own in table.groupby("market"):
+        prices = np.log(own["price"].astype(float)).rename("price")
+        # Each tract has one vote in a month, so that a block of flats makes no break.
+        by_tract = prices.groupby([own["month"], own["tract"]]).median()
+        medians = by_tract.groupby("month").median()[own.groupby("month").size() >= LEAST_SALES]
+        months, level = medians.index.tolist(), medians.to_numpy()
+        for at in np.flatnonzero(np.abs(np.diff(level)) > np.log(BREAK_FACTOR)) + 1:
+            before, after = level[:at][-MONTHS_AROUND:], level[at:][:MONTHS_AROUND]
+            change = float(np.median(after) - np.median(before))
+            # After a gap of years, prices may well have moved so far.
+            is_sudden = months[at] - months[at - 1] <= MONTHS_AROUND
+            is_break = is_sudden and abs(change) > np.log(BREAK_FACTOR)
+            if is_break and months[at] not in real_steps(rates):
+                text = describe_step(months[at], change, "the index will leave that out")
+                yield f"in market {market}, {text}" if table["market"].nunique() > 1 else text
