@@ -5,7 +5,7 @@ SEATTLE = $(SHARED)/data/seattle/sales.csv
 STATEN_ISLAND = $(SHARED)/data/staten_island/sales.csv
 SINGAPORE = $(SHARED)/data/singapore/since_2015
 
-.PHONY: install demo check test lint kafka accuracy bench
+.PHONY: install demo check test lint kafka prove accuracy bench
 
 install: .venv/installed
 
@@ -38,7 +38,10 @@ lint: .venv/installed-dev
 kafka:
 	$(PYTHON) ops/broker.py $(KAFKA_FLAGS)
 
-accuracy: install
+prove: install
+	$(BIN)/python benchmarks/prove.py $(SHARED) $(PROVE_FLAGS)
+
+accuracy: prove
 	$(BIN)/python benchmarks/accuracy.py $(SHARED)
 	$(BIN)/python benchmarks/holdout.py split $(SEATTLE) --config examples/seattle.toml
 	$(BIN)/python benchmarks/holdout.py parts $(SEATTLE) --config examples/seattle.toml

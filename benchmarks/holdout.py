@@ -100,10 +100,11 @@ def split(sales: Sales, options: FitOptions) -> None:
     train, test, last = sales.take(~held), sales.take(held), int(sales.month[-1])
     independent = fit_index(train, last, only(options), 0).model
     frozen = replace(independent.filters, groupings=(alone(len(counts), 0.0, 0.0),))
-    clustered = fit_index(train, last, only(options, "clusters"), 0).model
+    papers = replace(options, cluster_share=1)
+    clustered = fit_index(train, last, only(papers, "clusters"), 0).model
     models = {
         "Default": fit_index(train, last, options, 0).model,
-        "Shared factors and clusters": fit_index(train, last, only(options, *PARTS[:2]), 0).model,
+        "Shared factors and clusters": fit_index(train, last, only(papers, *PARTS[:2]), 0).model,
         "The paper's clusters": clustered,
         "Independent tracts": independent,
         "City-wide": replace(independent, filters=frozen),

@@ -19,8 +19,9 @@ from .kalman import Belief, System, observe, predict
 from .market import FACTORS, MARKET, Market, collapse
 from .shocks import TREND
 
-# The fewest sales whose median can outvote a typo. A thinner month is judged by its prediction.
-SALES_TO_CENTRE = 3
+# A month needs this many sales, whose median outvotes two typos, to show a move of the market.
+# They must be in this many tracts, so that two outvote one. A thinner month is not centred.
+SALES_TO_CENTRE, TRACTS_TO_CENTRE = 5, 3
 
 
 @dataclass(frozen=True)
@@ -184,16 +185,18 @@ def _common_move(
 ) -> tuple[float, float, float]:
     """How far all prices are from their prediction, the variance of that, and that of the move.
 
-    It is the median of the sales, each weighted as the market's filter will, and shrunk by as much
-    as chance explains. So when the whole market moves, no sale is an outlier.
+    It is the median of the sales, shrunk by as much as chance explains. Each is weighted as the
+    market's filter will, but no tract has more say than the third busiest.
     """
-    heard = sales.count * tracts.is_known[sales.tract] * ~sales.unbuilt
-    if heard.sum() < SALES_TO_CENTRE:
-        heard = sales.count * tracts.is_known[sales.tract]
-    if heard.sum() < SALES_TO_CENTRE:
+    heard = sales.count * tracts.is_known[sales.tract]
+    if heard @ ~sales.unbuilt >= SALES_TO_CENTRE:
+        heard = heard * ~sales.unbuilt
+    sold = np.bincount(sales.tract, heard / sales.noise, len(tracts.doubt))
+    say = sold / (1 + sold * tracts.doubt)
+    most = np.sort(say[tracts.is_known])[-TRACTS_TO_CENTRE:][0]
+    if heard.sum() < SALES_TO_CENTRE or most == 0:
         return 0.0, market_doubt, 0.0
-    weight = heard / sales.noise
-    weight /= 1 + np.bincount(sales.tract, weight)[sales.tract] * tracts.doubt[sales.tract]
+    weight = heard / sales.noise * (np.minimum(say, most) / np.maximum(sold, 1e-300))[sales.tract]
     order = np.argsort(residual)
     passed = np.cumsum(weight[order])
     median = float(residual[order[np.searchsorted(passed, passed[-1] / 2)]])

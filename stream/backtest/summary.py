@@ -14,7 +14,7 @@ from ...report.outlines import find_outlines
 from ..engine.engine import Engine
 from ..engine.index_table import LOWER, UPPER, VALUE
 from ..engine.markets import Markets
-from ..engine.model_versions import feature_warnings
+from ..engine.model_versions import chain_warnings, feature_warnings
 from ..files.history import History
 from ..macro.store import describe_unmatched
 from ..messages.batches import Reject
@@ -102,9 +102,10 @@ def _market_summary(engine: Engine, results: MarketResults) -> dict[str, Any]:
         used, weighted_down = account.used, account.weighted_down
     sales, fitted = _sales_table(engine, last), engine.version
     months = engine.closed_sales()
+    warnings = feature_warnings(engine.snapshot(months, 0, 0.0)) if months else ()
     return {
         "method": method,
-        "warnings": list(feature_warnings(engine.snapshot(months, 0, 0.0))) if months else [],
+        "warnings": [*warnings, *chain_warnings(fitted.diagnostics if fitted else {})],
         "first_period": month_label(first),
         "last_period": month_label(last),
         "tracts": results.final.loc[results.final["level"] == "tract", "area"].nunique(),

@@ -74,10 +74,8 @@ class LiveMarket:
         """Act on what has happened while the market was not loaded: new settings, or a restore."""
         engine, before = self.engine, self._journalled_settings
         now = self._journalled_settings = engine.settings.model_dump_json()
-        must_restate, is_outdated = (
-            engine.was_cut_short,
-            engine.version and engine.version.is_outdated,
-        )
+        must_restate = engine.was_cut_short
+        is_outdated = engine.version and engine.version.is_outdated
         if is_outdated:
             # An upgrade alone revises no value: they stand, unless input has come since them.
             published, heard = self.status.published_at, self.last_input_at

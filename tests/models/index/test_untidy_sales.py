@@ -66,6 +66,20 @@ def test_a_block_of_twice_a_months_sales_moves_neither_the_market_nor_its_tract(
     assert market < 0.015 and tracts < 0.03
 
 
+@pytest.mark.parametrize("others", [0, 4])
+def test_a_small_block_that_opens_a_month_does_not_carry_the_market(others):
+    sales = dated(simulate_city(SMALL, 1))
+    model, first = (
+        fitted(sales, sales.month[0] + ONSET - 1),
+        np.sum(sales.month < sales.month[0] + ONSET),
+    )
+    block = copies(sales, 1, -0.7, tract="T0003", position=[np.nan, np.nan]).take(np.arange(8))
+    month = np.flatnonzero(sales.month == sales.month[0] + ONSET)
+    so_far = sales.take(np.append(np.arange(first), month[:: len(month) // 4][:others]))
+    index, _ = market_index(model, with_added(so_far, block))
+    assert index[-1] == pytest.approx(market_index(model, so_far)[0][-1], abs=0.015)
+
+
 def test_a_portfolio_sold_on_one_day_across_the_city_does_not_move_it():
     sales = dated(simulate_city(SMALL, 2))
     portfolio = copies(sales, 2, -0.2)
