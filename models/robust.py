@@ -8,14 +8,18 @@ from scipy.special import erf, gammaln
 from .arrays import Floats
 
 # Huber's constant: 96% efficient on Gaussian noise.
+# Set by judgement; choosing it from the data did not help on Staten Island's sales.
 FULL_WEIGHT_WITHIN = 1.5
 # Beyond this many standard deviations the weight falls away quickly, so that a price with a digit
-# too many or too few counts for nothing.
+# too many or too few counts for nothing. It and the eighth power in `_fade` are set by judgement.
 FADES_BEYOND = 5.0
 # Homes never sell within half a percent of a model. The floor keeps identical prices finite.
+# Set by judgement.
 LEAST_NOISE = 0.005
 # Likelihoods use Student's t with these degrees of freedom, so that typos do not decide them.
+# Set by judgement.
 FREEDOM = 4.0
+# Set by judgement. At 0.83, the t would have exactly the Gaussian's quartiles.
 STUDENT_SCALE = 0.75  # its squared scale, over the variance of the Gaussian that it stands for
 
 
@@ -36,6 +40,7 @@ def robust_weights(standardised: Floats) -> Floats:
 
 def robust_scale(residuals: Floats) -> float:
     """The standard deviation implied by the median absolute residual."""
+    # 1.4826 is one over a standard Gaussian's median absolute value.
     return max(1.4826 * float(np.median(np.abs(residuals))), LEAST_NOISE)
 
 

@@ -61,6 +61,7 @@ def to_kilometres(position: Floats, centre: Floats) -> Floats:
     """North and east of `centre`, on a plane that touches the globe there."""
     offset = position - centre
     offset[:, 1] = ((offset[:, 1] + 180) % 360 - 180) * np.cos(np.radians(centre[0]))
+    # Kilometres in a degree, from the Earth's mean radius of 6,371 km.
     return offset * 111.2
 
 

@@ -10,6 +10,7 @@ from .sales import Homes, Sales
 
 FEATURES = ("living_sqft", "age", "kind")
 CENTRE = np.array([45.0, -100.0])
+# Every number in this file is set by judgement, to make a plausible city.
 TRACT_DEGREES = 0.012
 TRACTS_PER_ZIP = 6
 MONTHS_BETWEEN_SALES = 120

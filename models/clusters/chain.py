@@ -37,13 +37,14 @@ from .tract_filter import Cells, Dynamics, Filtered, filter_own, sample_states
 Likelihood = Callable[[Draw, Filtered], Floats]
 
 # The partition mixes slowest, so a sweep redraws it and the factors this many times.
+# Set by judgement.
 ROUNDS = 3
 
 # Collapsed moves cost a hundred times more than moves given the factors. They are there to leave
-# the modes in which the cheap ones stick, for which a few a sweep are enough.
+# the modes in which the cheap ones stick, for which a few a sweep are enough. Set by judgement.
 TRACTS_PER_COLLAPSED_MOVE = 40
 
-# The best acceptance rate for a random walk in one dimension.
+# The usual target for a random walk in one dimension, derived for a Gaussian posterior.
 TARGET_ACCEPTANCE = 0.44
 
 
@@ -74,6 +75,7 @@ class Chain:
         self._concentration = concentration_of(len(draw.labels), self.largest, priors)
         self.states = np.zeros(sums.monthly[:, 0].shape)  # (p, T)
         self.levels = np.zeros(len(draw.labels))
+        # The first step size, and the cap of 2 in `_metropolis`, are set by judgement.
         self._steps: dict[tuple[str, Proposal], float] = defaultdict(lambda: 0.5)
         self._tuning = 0.0
 

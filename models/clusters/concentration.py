@@ -16,6 +16,7 @@ from ..arrays import Floats
 from .priors import Priors
 
 # Log alpha in steps of 2%, well beyond where the prior or any market puts it.
+# A numerical tolerance.
 LOG_GRID = np.arange(-8.0, 8.0, 0.02)
 
 

@@ -12,6 +12,7 @@ def _normal_scores(trace: Floats) -> Floats:
     halves = np.vstack([trace[:, :half], trace[:, -half:]])
     _, position, ties = np.unique(halves.ravel(), return_inverse=True, return_counts=True)
     ranks = (np.cumsum(ties) - (ties - 1) / 2)[position].reshape(halves.shape)
+    # The offsets are those of Blom's normal scores.
     return ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
 
 

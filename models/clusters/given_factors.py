@@ -64,6 +64,8 @@ def rescale_clusters(
     mean, spread = prior
     slots, months = factors.shape
     sizes = np.bincount(labels, minlength=slots)
+    # The stride of 2 standard deviations and the 0.2 of sign flips are set by judgement. They
+    # affect only how fast the chain mixes.
     log_size = 2 * rng.standard_normal(slots) / np.sqrt(2 * months + sizes * (mean / spread) ** 2)
     multiplier = np.exp(log_size) * np.where(rng.random(slots) < 0.2, -1.0, 1.0)
     strain = (multiplier[labels] * loading - mean) ** 2 - (loading - mean) ** 2

@@ -18,10 +18,11 @@ from .records import Draw
 
 Proposal = Callable[[Draw, float, Priors], tuple[Draw, float]]
 
-# Steps are of order 1, and a is known to about this much.
+# Steps are of order 1, and a is known to about this much. Set by judgement.
 SLIDE_UNIT = 0.01
 # A state's variance is its shocks' over 1 − a². However near a is to 1, T months only let it reach
 # T / 2 times theirs on average; this is 2 / T for a history of usual length.
+# The 80 months are set by judgement.
 LEAST_FADING = 2 / 80
 
 

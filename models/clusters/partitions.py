@@ -6,12 +6,12 @@ from scipy.sparse import csr_array
 
 from ..arrays import Floats, Ints
 
-# Sampled partitions from which the search for the point estimate sets out.
+# Sampled partitions from which the search for the point estimate sets out. A bound on cost.
 SEARCH_STARTS = 8
 
 # On real sales few pairs are together half of the time, and equal costs would leave nearly every
 # tract alone. This margin over the average pair is still well above Monte Carlo error, given
-# this many sampled partitions.
+# this many sampled partitions. The margin is set by judgement; 560 is two chains at their longest.
 EXCESS, EXCESS_SAMPLES = 0.1, 560
 
 

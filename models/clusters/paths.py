@@ -22,17 +22,22 @@ from .partitions import belonging, co_clustering, least_binder_loss, without_fra
 from .priors import Priors
 
 # The components that hold this share of the paths' variance are used, up to this many.
+# Both are set by judgement.
 KEPT_VARIANCE, MOST_COMPONENTS = 0.95, 12
+# Bounds on cost.
 CHAINS, BURN_IN, SWEEPS = 4, 40, 70
 # The prior of `scatter` is flat in its log, between these shares of a component's mean variance.
+# Set by judgement.
 SCATTER_GRID = np.geomspace(1e-3, 1.0, 60)
 # In simulated cities about half of a path's error lies along them. The rest is in quicker wiggles.
 DOUBT_SHARE = 0.5
 # The spread of the strength with which a cluster's tracts follow it, as loadings differ in (3.5).
+# Set by judgement; without it, the paper's simulated clusters are split by their loadings.
 STRENGTH_SD = 0.15
-# Paths that differ by less than a tenth of a percent are the same.
+# Paths that differ by less than a tenth of a percent are the same. Set by judgement.
 LEAST_DOUBT = 0.001**2
 # Chains start from this many clusters, since single moves empty one more easily than open one.
+# Set by judgement.
 FIRST_CLUSTERS = 24
 
 

@@ -10,6 +10,7 @@ from ..compiled import lean_inner, lean_kernel
 from .priors import FREEDOM, log_scale_prior
 
 # Random-walk steps on the log of a spread, from barely known to known within a few percent.
+# Set by judgement.
 SPREAD_STEPS = (1.5, 0.5, 0.15)
 
 

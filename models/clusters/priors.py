@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..compiled import inner
 
 # Degrees of freedom of every Student prior. Three puts 95% of a monthly shock's prior below
-# 0.016, yet costs only a few nats at the 0.15 of the paper's simulations.
+# 0.016, yet costs only a few nats at the 0.15 of the paper's simulations. Set by judgement.
 FREEDOM = 3.0
 
 # Bound on |artanh(a)|, far out in the prior's tail, that keeps a clear of 1 in floating point.
@@ -16,6 +16,7 @@ PERSISTENCE_BOUND = 12.0
 class Priors(NamedTuple):
     """Scales of Student priors (halved for standard deviations), unless noted."""
 
+    # All are set by judgement. Those of appendix D are for log prices times 200.
     own: float = 0.005
     loading_mean: float = 0.005
     loading_spread: float = 0.002

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..arrays import Floats, Ints
 
 # Left to themselves, chains stop at the first of these lengths after burn-in that is enough.
+# They are set by judgement, and the last is a bound on cost.
 LENGTHS = (40, 60, 80, 110, 150, 200, 280)
 
 
@@ -44,6 +45,7 @@ class Draw(NamedTuple):
 class SamplerSettings:
     """How long the sampler runs, and which partitions it may visit."""
 
+    # The numbers are bounds on cost. The online filter is cubic in a cluster's size.
     chains: int = 2
     sweeps: int | None = None  # per chain, burn-in included; None stops once there are enough
     burn_in: int = 60

@@ -19,13 +19,15 @@ from .starts import cold_start, warm_start
 
 # Chains have run enough when every reported quantity is worth this many independent draws, or
 # twice the number kept if that is more, and its R-hat is no higher than this.
+# Both are set by judgement.
 ENOUGH_DRAWS, AGREEING_RHAT = 8, 1.25
 # What of a tract reaches subscribers: its latest index, the variance of its shocks, which sets its
 # interval, and the noise and the slopes by which its homes are valued.
 PUBLISHED = "tract_index", "tract_shocks", "tract_noise", "tract_slopes"
 # Each is watched in this many tracts, and the worst tenth of those is put down to chance.
+# Both are set by judgement.
 WATCHED_TRACTS, BY_CHANCE = 20, 0.1
-# Chains that set out from an earlier fit's answer need this share of the burn-in.
+# Chains that set out from an earlier fit's answer need this share of the burn-in. Set by judgement.
 WARM_BURN_IN = 1 / 3
 # With fewer tracts times months, a sweep is mostly Python, and threads only wait for each other.
 CELLS_FOR_THREADS = 20_000
@@ -50,6 +52,7 @@ class _Run:
 
     def burn_in(self, sweeps: int) -> None:
         for sweep in range(sweeps):
+            # The pace at which tuning dies away is set by judgement.
             self.chain.sweep(tuning=1 / math.sqrt(1 + sweep / 10))
 
     def extend(self, length: int) -> None:

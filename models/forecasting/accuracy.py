@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from ..arrays import Z90, Floats
 
-# With fewer forecasts the test's normal approximation means nothing.
+# With fewer forecasts the test's normal approximation means nothing. Set by judgement.
 FEWEST_FOR_TEST = 8
 
 

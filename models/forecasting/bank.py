@@ -11,8 +11,10 @@ from ..arrays import Flags, Floats, Ints
 from .kernels import LAMBDA, LEAST_NOISE, NOISE, THETA, block_rows, predict_blocks, update_blocks
 from .simd import LANES, Places, aligned_rows
 
+# A bound on cost: each predictor doubles the number of models.
 MAX_PREDICTORS = 16
 # A coefficient's variance may grow to this many times its prior's, and no further.
+# Set by judgement.
 WIND_UP_LIMIT = 10.0
 # With fewer rows of state each, starting threads costs more than they save.
 ROWS_PER_THREAD = 40_000

@@ -15,6 +15,7 @@ from .hedge import Hedge
 
 PAPER_PRIOR = 100.0  # g in (5)
 # A bank that forecasts beyond this, or NaN, has lost its precision to wild input and starts again.
+# A numerical tolerance.
 DIVERGED = 1e60
 # The anchored method's prior variance for a predictor, chosen on the FHFA and Case-Shiller data.
 PREDICTOR_PRIOR = 0.02

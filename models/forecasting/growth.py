@@ -11,7 +11,8 @@
 
 For the paper's method, the anchor is the baseline, and the ensemble is the paper's.
 
-benchmarks/forecast_constants.py chooses `SHARES`, `EVEN_HORIZON` and `PULL_PRIOR`.
+benchmarks/forecast_constants.py chooses `SHARES`, `EVEN_HORIZON` and `PULL_PRIOR`, on the markets
+that benchmarks/market_forecasts.py scores.
 """
 
 from collections.abc import Mapping
@@ -28,26 +29,28 @@ from .record import Prediction, Record, nested, section
 from .signs import RECORDING_MONTHS, completed, market_signs
 
 # Outcomes that the models of a horizon must have learnt from before they are heard.
+# Set by judgement.
 WARM_UP = 12
-# An index value this many months old has had most of its revisions.
+# An index value this many months old has had most of its revisions. Set by judgement.
 SETTLING = 3
 # Of the ensemble, the anchor, the baseline and no change. The last two must earn their weight, as
 # they do in a market unlike the prior's.
 SHARES = np.array([0.8, 0.15, 0.04, 0.01])
-# The same for the paper's method, whose vague priors make its ensemble wilder.
+# The same for the paper's method, whose vague priors make its ensemble wilder. Set by judgement.
 PAPER_SHARES = np.array([0.475, 0.375, 0.1, 0.05])
 # This many months ahead, the anchor is halfway between the baseline and the prior's forecast.
 # Nearer, the index's own slope tells more; further out, less.
 EVEN_HORIZON = 6
 # The ensemble's prior variance for each of the market's own terms a month ahead. It falls with the
 # horizon: so many coefficients, fitted to a few overlapping years, only learn the last cycle.
+# Set by judgement, with the markets of benchmarks/market_forecasts.py in view.
 OWN_PRIOR = 0.0075
 # And at any horizon, for the prior's *pull*: the anchor less the baseline. With this one regressor
 # a market unlike the prior's finds its way back to the baseline, at a coefficient of -1.
 PULL_PRIOR = 0.3
-# The unit of a market's pace in the pool, as yearly growth.
+# The unit of a market's pace in the pool, as yearly growth. Set by judgement.
 PACE_UNIT = 0.05
-# Brings each of `market_signs` to the size of a year's log growth.
+# Brings each of `market_signs` to the size of a year's log growth. Set by judgement.
 SIGN_UNITS = np.array([0.05, 1.0, 1.0, 1.0, 0.25, 0.25])
 # A market's own terms are those signs, and then the baseline.
 OWN_TERMS = len(SIGN_UNITS) + 1

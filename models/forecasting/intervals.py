@@ -6,19 +6,23 @@ from scipy.special import ndtr, ndtri
 from ..arrays import Z90, Floats, Ints
 
 # Errors count half after this long: volatility comes and goes within a housing cycle.
+# This and the next were chosen on the FHFA and Case-Shiller data.
 HALF_LIFE_YEARS = 1.0
 # How far one miss widens the next interval, for a forecast of one quarter.
 WIDENING_PER_MISS = 0.07
 # Misses come in runs, and by the end of one the recent errors have widened the interval already.
+# Set by judgement.
 MOST_WIDENING = 2.0
 # A market's own errors move its standard deviation no further than this from the expected one.
+# `WIDEST` is set by judgement.
 NARROWEST, WIDEST = 0.5, 2.0
 # The most that a market's standard deviation can be a year ahead. It goes with the horizon's root.
+# Set by judgement.
 LARGEST_YEARLY_SD = 0.2
 # One city's errors are this many times those of the prior's states, whose indexes are smoother.
 # benchmarks/forecast_constants.py chooses this and `NARROWEST`.
 CITY_SPREAD = 1.5
-LEAST_VARIANCE = 1e-10
+LEAST_VARIANCE = 1e-10  # a numerical tolerance
 # The probability of an outcome below each of a forecast's numbers.
 QUANTILES = {
     **{"value": 0.5, "lower": 0.05, "upper": 0.95},

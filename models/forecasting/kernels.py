@@ -29,8 +29,8 @@ from .simd import (
 )
 
 LAMBDA, NOISE, D_NOISE, MOMENT, SQUARE, THETA = range(6)
-BETA, EPSILON = 0.8, 1e-8  # ADAM's two decay rates, which the paper sets equal, and its ε
-# S shrinks for ever on a target that never moves, and Q is divided by.
+BETA, EPSILON = 0.8, 1e-8  # ADAM's two equal decay rates and its ε, as in Algorithm 1
+# S shrinks for ever on a target that never moves, and Q is divided by. A numerical tolerance.
 LEAST_NOISE = 1e-12
 
 

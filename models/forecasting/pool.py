@@ -14,6 +14,7 @@ from ..arrays import Floats
 from .hedge import Hedge
 
 # The correlation of members' errors in one period: a national turn surprises them all at once.
+# This and the next two are set by judgement.
 COMMON_SHARE = 0.3
 # One member's wild outcome teaches the others no more than one of this many standard deviations.
 LARGEST_LESSON = 6.0

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Floats
 
 # A predictor is measured against a past with this half-life, and cut off this many deviations out.
+# Both were chosen on the FHFA and Case-Shiller data.
 MEMORY_YEARS, CLIP = 3.0, 2.0
 
 
@@ -81,6 +82,7 @@ class Record:
         known = np.isfinite(self["outcome"][:, column])
         known &= self["origin"] + horizon <= self["origin"][row]
         x, y = self["latest"][known], self["outcome"][known, column]
+        # A line through fewer than three points leaves no residual.
         if len(x) < 3:
             return float(self["latest"][row])
         centred = x - x.mean()

@@ -19,6 +19,7 @@ from .record import Prediction, Record, nested, section
 from .signs import levelled
 
 # Outcomes that the models of a horizon must have learnt from before they are heard.
+# Set by judgement.
 WARM_UP = 8
 # These were chosen on the FHFA states and the Case-Shiller cities. The anchor's weights on the
 # latest value and on the last year's mean fade with each further quarter ahead.
@@ -27,13 +28,17 @@ SCALE_HALF_LIFE_YEARS = 5.7
 AUTOREGRESSION_SHARE = 0.3
 OWN_TERMS = 3
 # The anchored ensemble's prior variances, of its constant and then of those terms.
+# They were chosen on the FHFA and Case-Shiller data.
 OWN_PRIOR = np.array([0.005, *[0.03] * OWN_TERMS])
 # In a blend, no ensemble is heard further from the anchor than this many of its usual misses.
+# Set by judgement, with the FHFA and Case-Shiller data in view.
 REACH = 6.0
 ANCHORED, PAPER, LOCAL, POOLED = "anchored", "paper", "local", "pooled"
 # The pooled regression of a growth rate is on growth over these spans.
+# They were picked with the scored years of Zillow's metros in view (benchmarks/forecasts.py).
 GROWTH_MONTHS = (1, 3, 12, 36)
 # Its unit, in percent a year, and its prior variances.
+# They are set by judgement, and were checked on Zillow's metros as of June 2021.
 GROWTH_UNIT = 5.0
 POOLED_CONSTANT_PRIOR, POOLED_PRIOR = 1.0, 0.1
 
@@ -151,6 +156,7 @@ class SeriesModel:
         """Of errors, before any is known. Never zero, even for a series that has not moved."""
         values = self.record["latest"]
         size = float(np.mean(values**2)) or 1.0
+        # The power, by which the second term soon fades, is set by judgement.
         return float(np.var(values)) + size / len(values) ** 4
 
     def _anchor(self, year: Floats, horizons: Ints) -> Floats:

@@ -9,6 +9,7 @@ from ..arrays import Floats
 # Booms and crashes carry on less than in proportion, so yearly growth levels off at this rate.
 # It was chosen on the FHFA's states and metros, and on Zillow's metros up to 2021.
 GROWTH_LIMIT = 0.15
+# This and the constants below are set by judgement, as are the spans in `market_signs`.
 VOLUME_YEARS = 5
 # Volume is usually within this much of its past, in logs; far more is a change in the feed.
 VOLUME_SD, VOLUME_LIMIT = 0.2, 0.6

@@ -17,12 +17,14 @@ from .segments import deviations, trends
 from .tract_smoother import PREDICTED, PREDICTED_VARIANCE, own_paths
 
 # One tract-month counts for at most this many times its expected squared error.
+# That is three standard deviations, set by judgement.
 MOST_SURPRISE = 9.0
 # A part's share starts at 1, and the clusters' at 0. The prior for its change from one fit to the
-# next has this spread, so that a share can cross its range in three fits.
+# next has this spread, so that a share can cross its range in three fits. Set by judgement.
 SHARE_SD = 0.3
-SHARE_STEPS = 4
+SHARE_STEPS = 4  # a bound on cost
 # One in this many of the latest sales is held out of a fit. Fewer than the least compare nothing.
+# Both are set by judgement.
 HELD_OUT_ONE_IN, LEAST_HELD_OUT = 16, 8
 
 
@@ -161,4 +163,5 @@ def innovation_drift(areas: Moments, cells: Cells, rows: slice) -> float:
     seen = precision > 0
     error = (cells.mean[rows] - areas.predicted[rows, :tracts])[seen]
     surprise = error**2 / (1 / precision[seen] + areas.predicted_variance[rows, :tracts][seen])
+    # The 30 is set by judgement.
     return float((np.minimum(surprise, MOST_SURPRISE).sum() + 30) / (seen.sum() + 30))

@@ -26,7 +26,7 @@ from .online import Filters, track
 from .tracts import Grouping
 
 # The sampler sees this many of the latest months. That bounds its cost, and
-# tracts that moved together decades ago need not now.
+# tracts that moved together decades ago need not now. Set by judgement.
 SAMPLED_MONTHS = 120
 
 

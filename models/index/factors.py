@@ -11,15 +11,19 @@ from scipy.spatial.distance import cdist
 from ..arrays import Floats, Ints
 from .market import LOCATION, PRICE, Factors
 
+# The most factors of each kind. The first is set by judgement. The second was chosen on eight
+# samples of Singapore's sales, which benchmarks/thinned.py also scores.
 PRICE_FACTORS, LOCATION_FACTORS = 3, 32
 # With fewer tracts to a factor, factors would stand in for single tracts. The fine patterns after
-# the broad ones need twice as many, or a few sales would swing them.
+# the broad ones need twice as many, or a few sales would swing them. Both are set by judgement.
 TRACTS_PER_FACTOR, BROAD_FACTORS = 8, 12
 # Kernel widths, in standard deviations of price level and in the city's root mean square radius.
 # The fitted roughness then moves weight between broad and fine eigenvectors.
+# Both widths are set by judgement.
 PRICE_WIDTH, LOCATION_WIDTH = 2.0, 0.6
 # The tracts beyond this share of the sales, at either end of the prices, load as those at its edge.
 # Alone out there, a tract would get a pattern to itself, which others' movement would then swing.
+# Set by judgement.
 PRICE_TAIL = 0.01
 
 
@@ -35,6 +39,7 @@ def _leading_patterns(
     weight, place = share[known] / share[known].sum(), points[known]
     # The median keeps one tract with wrong coordinates from setting the city's size.
     distance = np.linalg.norm(place - np.median(place, axis=0), axis=1)
+    # The cap of four medians is set by judgement.
     radius = np.sqrt(np.mean(np.minimum(distance, 4 * np.median(distance[distance > 0])) ** 2))
     kernel = np.exp(-0.5 * cdist(place, place, "sqeuclidean") / (width * radius) ** 2)
     kernel -= (kernel @ weight)[:, None]
@@ -69,6 +74,7 @@ def shared_factors(price: tuple[Floats, Floats], location: Floats, share: Floats
     by_place, of_place = _leading_patterns(location, share, LOCATION_WIDTH, LOCATION_FACTORS)
 
     # The loadings that the tract would have at the other prices that its sales allow.
+    # Seven nodes of quadrature are a numerical tolerance.
     nodes, chances = np.polynomial.hermite_e.hermegauss(7)
     others = price[0][:, None] + np.sqrt(price[1])[:, None] * nodes
     doubt = np.zeros(by_price.shape)

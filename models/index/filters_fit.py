@@ -13,6 +13,7 @@ from .tract_smoother import LEVEL, own_paths
 from .tracts import fit_independent
 
 # However alike the known tracts are, a new one may differ by this much in log price.
+# Set by judgement.
 LEAST_LEVEL_SD = 0.1
 # The ordinary shocks are fitted without those large ones that would stand out even if the ordinary
 # were this many times their size. Left to themselves, large shocks explain every turn away, and the

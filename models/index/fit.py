@@ -40,7 +40,7 @@ from .segments import with_segments
 from .valuation import LEAST_SALES, calibrated
 from .widening import fit_widening
 
-# Predictive likelihood is scored over this many of the latest months.
+# Predictive likelihood is scored over this many of the latest months. Set by judgement.
 SCORED_MONTHS = 6
 
 
@@ -152,6 +152,7 @@ def _fit_independent(
     hedonics, (coefficients, month_effect, level, residual, weight) = fit_hedonics(
         sales, tract, options.categorical, ages
     )
+    # The coefficients are shrunk, so each counts as half a parameter, by judgement.
     parameters, row = len(names) + len(span) + len(coefficients) / 2, sales.month - span.start
     slopes = np.zeros((len(names), len(hedonics.terms)))
     pricing = Pricing(hedonics, slopes, np.zeros(len(names)), centre_of(sales.homes.position))

@@ -21,18 +21,20 @@ from ..arrays import Floats, Ints
 from .kalman import Belief, Evidence, System, log_likelihood
 from .shocks import MONTH_ERROR, SURGE, TREND, UNITS, Shocks, find_shocks, no_shocks
 
+# A yearly and a half-yearly wave, set by judgement.
 HARMONICS = 2
 SLOPE, FIRST_HARMONIC = UNITS + 1, UNITS + 2  # positions among the states
 TREND_STATES = FIRST_HARMONIC + 2 * HARMONICS
 # Positions among the signals. The first is trend plus season, and the factors come last.
 MARKET, SEASON, OF_MONTH, OF_UNITS, FACTORS = range(5)
-# Prior standard deviations of the first month's state, in log price.
+# Prior standard deviations of the first month's state, in log price. Set by judgement.
 START_SD, SEASON_SD, FACTOR_START_SD, SEGMENT_START_SD = 0.5, 0.015, 0.05, 0.1
 
 
 class Dynamics(NamedTuple):
     """Monthly standard deviations of shocks and rates of decay. The defaults centre the prior."""
 
+    # All are set by judgement, and each fit moves them to its own market's posterior mode.
     trend_sd: float = 0.003
     slope_sd: float = 0.001
     month_sd: float = 0.003
@@ -50,6 +52,7 @@ class Dynamics(NamedTuple):
 
 
 # The prior's standard deviation for each field, on the log scale or, for decays, the logit scale.
+# Set by judgement.
 PRIOR_SD = np.array([1.0, 1.0, 1.0, 1.0, 1.5, 1.5, 1.5, 1.5, 1.5, 1.5, 0.5, 1.0, 1.0, 1.0])
 PRICE, LOCATION, SEGMENT = range(3)
 STEP = 1e-5  # of a finite difference, on those scales
@@ -191,6 +194,7 @@ def fit_dynamics(market: Market, evidence: Evidence) -> Dynamics:
         off = (free - centre) / PRIOR_SD
         return 0.5 * float(off @ off) - fit, off / PRIOR_SD - (moved - along(system, prior)) / STEP
 
+    # The bounds, four prior standard deviations out, and the options are numerical tolerances.
     found = scipy.optimize.minimize(
         cost,
         unconstrained(market.dynamics),

@@ -9,9 +9,10 @@ from ..pricing.hedonics import as_labels
 from ..pricing.parts import Pricing
 from ..sales import Sales, to_kilometres
 
-# Profiles are drawn from the latest sales, up to this many.
+# Profiles are drawn from the latest sales, up to this many. A bound on cost.
 PROFILED_SALES = 20_000
 # A feature is named if it moves the homes' mean rank, or a value's share, by this much.
+# These three are set by judgement, and shape only the descriptions.
 LEAST_CONTRAST, MOST_TRAITS = 0.08, 3
 MOST_PLACES = 3
 

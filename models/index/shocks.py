@@ -27,19 +27,26 @@ KINDS = UNITS
 # The prior for the size of each kind of large shock is a mixture of Gaussians, with these standard
 # deviations times `SCALES`, whose weights fall off as a Cauchy's tail does. The smallest is set at
 # about six times the prior's ordinary shock (`market.Dynamics`), so that the two can be told apart.
+# Both are set by judgement.
 SMALLEST = np.array([0.02, 0.006, 0.02])
 SCALES = 4.0 ** np.arange(5)
-# The prior for the rate of each kind: one in this many months, and worth as many months.
+# The prior for the rate of each kind: one in this many months, and worth as many months. Set by
+# judgement, and kept because it predicted seven real markets' next months better, by likelihood,
+# than 600 or no shocks.
 RARITY = 120
 # Shocks this many months apart, or fewer, are rivals. Half a year tells a step from a surge.
+# Set by judgement.
 RIVAL_MONTHS = 6
 # A surprise with less than this chance of being a large shock is left alone, which saves time.
 # With more than one less this chance it is settled, and a second may be found beside it.
+# Set by judgement, and kept because it beat 0.5 in the same comparison as `RARITY`.
 LEAST_CHANCE = 0.1
 # A lasting move by more than this factor within a month is a break in the units of the prices. It
 # lies between a jump by half, which a devaluation can bring, and 1.96, the marks in a euro.
+# Set by judgement.
 BREAK_FACTOR = 1.6
 # Months after a fit are judged against this many before its end: five turns of the season.
+# Set by judgement.
 PAST_MONTHS = 60
 
 
@@ -130,6 +137,7 @@ def find_shocks(
         variance[months, np.where(is_break, UNITS, TREND)] += added[TREND]
         variance[months, SURGE:KINDS] += added[SURGE:].T
         found += chance.sum(axis=1)
+        # The chance from which a step is reported is set by judgement.
         if chance[TREND].sum() > 1 / 3:
             at = int(chance[TREND].argmax())
             steps.append(Step(int(months[at]), float(change[TREND, at]), bool(is_break[at])))

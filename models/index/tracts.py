@@ -19,6 +19,7 @@ from ..clusters.tract_filter import Cells, filter_tracts
 
 # The prior of the independent fit: logit(a) is normal, and σ0 half Student with 3 degrees of
 # freedom. A prior that is flat in log σ0 would let thin data shrink it, and the intervals, to zero.
+# All are set by judgement.
 PERSISTENCE_CENTRE, PERSISTENCE_SD, OWN_SCALE = float(logit(0.985)), 1.0, 0.005
 
 
@@ -71,6 +72,7 @@ def fit_independent(
         of_scales = free[1:] - 2 * np.log1p(np.exp(2 * free[1:]) / OWN_SCALE**2 / 3)
         return -float(fit + of_persistence + of_scales.sum())
 
+    # The bounds and the options are numerical tolerances.
     found = scipy.optimize.minimize(
         cost,
         [PERSISTENCE_CENTRE, np.log(OWN_SCALE), np.log(OWN_SCALE)],

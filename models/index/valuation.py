@@ -13,6 +13,7 @@ from .assessment import Errors
 from .model import IndexModel
 
 # Comparables and intervals are fitted to at least this many sales, and to the latest this many.
+# The first is set by judgement, and the second is a bound on cost.
 LEAST_SALES, MOST_SALES = 200, 6000
 
 
@@ -68,4 +69,5 @@ def calibrated(
         model = replace(model, comparables=fit_comparables(matches, *left, errors.doubt[rows]))
     error, variance = valuation_errors(model, errors, rows, matches)
     low, high = np.quantile(error / np.sqrt(variance), [0.05, 0.95]).tolist()
+    # Each end is at least one standard deviation out, a floor set by judgement.
     return replace(model, error_range=(min(low, -1.0), max(high, 1.0)))

@@ -15,9 +15,12 @@ from .kalman import Evidence, Smoothed, smooth, with_base_sums
 from .market import FACTORS, PRIOR_SD, SEGMENT, Market, constrained, unconstrained
 
 # Of a finite difference. A long one sees more of the range that the posterior covers.
+# Set by judgement.
 STEP = 0.5
-BASE_MONTHS = 12
+BASE_MONTHS = 12  # the base against which the variances are compared: a year, set by judgement
 # Counting each factor as a whole degree of freedom goes too far where the tracts are few.
+# The correction's form was chosen on simulated cities like those of
+# benchmarks/interval_coverage.py, and this cap is set by judgement.
 MOST_UNDERSTATED = 1.5
 
 

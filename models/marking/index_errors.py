@@ -15,13 +15,14 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 
+# The grid that is searched. Its range is set by judgement.
 PERSISTENCES = 1 - np.geomspace(0.8, 0.01, 40)
-# The months on either side of the base period from which persistence is read.
+# The months on either side of the base period from which persistence is read. Set by judgement.
 NEAR_BASE = 36
 # The share of a tract's own error that follows the patterns in which tracts are seen to move,
-# where no published group of tracts shows it.
+# where no published group of tracts shows it. Set by judgement.
 SHARED = 0.25
-PATTERNS = 20
+PATTERNS = 20  # the number of those patterns, set by judgement
 
 
 def against_base(months: int, base: range, persistence: float) -> Floats:
@@ -109,6 +110,7 @@ def own_variance_of_regions(
     weights has none, and a region of one tract has that tract's.
     """
     size = np.sqrt(own)
+    # The number of rounds and the limits on a step are numerical tolerances.
     for _ in range(12):
         held = size * market
         with_market = size * (shared * (held @ patterns) @ patterns.T + (1 - shared) * held)
@@ -123,6 +125,7 @@ def fit_shared(
     own: Floats, patterns: Floats, market: Floats, groups: Floats, of_groups: Floats
 ) -> float:
     """The share with which groups of tracts get the own variances that they are known to have."""
+    # A group that is mostly one tract tells little. The 0.6 and the 3 are set by judgement.
     telling = (np.sum(groups**2, axis=1) < 0.6) & (of_groups.min(axis=0) > 0)
     if telling.sum() < 3:
         return SHARED

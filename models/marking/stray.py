@@ -18,14 +18,17 @@ from scipy.special import ndtr, stdtrit
 from ..arrays import Z90, Floats, Ints
 from ..robust import FREEDOM
 
+# Set by judgement.
 QUICK_MONTHS = 12.0
 # The centre of the prior: 6% of noise in each price, and drift of 4% in a year.
+# It and its spread are set by judgement.
 PRIOR = Z90**2 * np.array([2 * 0.06**2, 0.04**2 / 12, 0.05**2])
 PRIOR_SD = np.array([1.0, 1.0, 2.0])  # of their logs
-# A resale's weight halves with every so many months of its age.
+# A resale's weight halves with every so many months of its age. Set by judgement.
 HALF_LIFE_MONTHS = 60
-MOST_PAIRS = 20_000
+MOST_PAIRS = 20_000  # a bound on cost
 # The normal scores at which the distribution is tabulated, and the resales that its prior is worth.
+# Both are set by judgement.
 SCORES = Z90 / 8 * np.arange(-16, 17)
 PRIOR_PAIRS = 100
 TAIL = 0.05

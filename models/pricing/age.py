@@ -24,6 +24,7 @@ _REMAINING = re.compile(r"(remain|left).*lease|lease.*(remain|left)")
 # Years in which something else happened to the home.
 _OTHER_YEAR = re.compile(r"reno|remod|alter|sale|sold|tax|assess|roll")
 _YEAR = re.compile(r"year|yr|buil|blt|constru|lease|vintage|jahr|jaar|ann[eéo]|año|^[ae]yb$")
+# The limits of a plausible year or age. These and the next two are set by judgement.
 EARLIEST_YEAR, YEARS_AHEAD, OLDEST = 1500, 5, 1000
 # This share of a column must look the part; the rest may be typos.
 USUAL = 0.95

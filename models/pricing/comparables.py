@@ -18,8 +18,10 @@ from ..robust import student_log_density, student_slopes
 from ..sales import positions_in
 
 # Each home is matched with this many, from among this many of its tract's latest sales.
+# Both are bounds on cost.
 MATCHES, SEARCHED = 24, 3000
 # The distance assumed where one of two homes has no coordinates, though others have.
+# Set by judgement.
 UNKNOWN_KILOMETRES = 1.0
 
 
@@ -48,6 +50,7 @@ class Matches(NamedTuple):
 class Comparables(NamedTuple):
     """The scales over which a match's weight falls by e. The defaults centre the prior."""
 
+    # All are set by judgement, as is the prior's spread in `_constrained`.
     unlike: float = 0.03
     kilometres: float = 0.1
     months: float = 36.0
@@ -158,6 +161,7 @@ def fit_comparables(
 
     None if the sales are no likelier with comparables than without.
     """
+    # The bounds, four prior standard deviations out, and `gtol` are numerical tolerances.
     with_them, without = (
         scipy.optimize.minimize(
             posterior_cost,

@@ -13,10 +13,11 @@ from ..arrays import Floats, Ints
 from ..sales import Sales
 
 # A group's usual size is its third largest in the 13 months around, so that neither a busy season
-# nor a block that is sold over two months passes for the other.
+# nor a block that is sold over two months passes for the other. Both are set by judgement.
 WINDOW_MONTHS, RANK = 13, 3
-# A crowd has more than this many times the usual sales, plus a margin. Were the counts Poisson,
-# chance would make a crowd of under one tract-month in 1,000, whatever the tract's size.
+# A crowd has more than this many times the usual sales, plus a margin. Both are set by judgement.
+# With simulated Poisson counts, chance makes a crowd of under one tract-month in 10,000 given a
+# full window, whatever the tract's size, but of up to one in 20 given only three months.
 TIMES_USUAL, MARGIN = 2, 4
 
 

@@ -26,9 +26,10 @@ YEAR = 12
 # Only this many columns drift, the most used. The cost is cubic in them.
 MOST_COLUMNS = 150
 # A tract's mix of homes in a year is shrunk toward the year before's, as if by this many sales.
+# Set by judgement.
 MIX_PRIOR_SALES = 20
 # The log-normal prior of a year's change in a feature's effect, as a share of that effect: in its
-# size, and in its shape.
+# size, and in its shape. Set by judgement.
 CHANGE_CENTRE, CHANGE_SD = np.log([0.05, 0.05]), 1.5
 
 
@@ -195,6 +196,7 @@ def fit_drift(
         off = (log_sd - CHANGE_CENTRE) / CHANGE_SD
         return float(off @ off) / 2 - filter_years(years, prior, shocks(log_sd))[0]
 
+    # The first steps and `xatol` are numerical tolerances.
     simplex = CHANGE_CENTRE + np.array([[0, 0], [0.7, 0], [0, 0.7]])
     search = {"initial_simplex": simplex, "xatol": 0.2, "fatol": np.inf}
     found = scipy.optimize.minimize(cost, CHANGE_CENTRE, method="Nelder-Mead", options=search)

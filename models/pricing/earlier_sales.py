@@ -61,4 +61,5 @@ def fit_earlier_sales(sales: Sales, residual: Floats, noise: Floats) -> EarlierS
     order = named[np.argsort(keys[named], kind="stable")]
     earlier = EarlierSales(history, keys[order], residual[order], weight[order], np.zeros(2))
     effect, basis = earlier._uncentred(keys)
+    # The ridge of one sale, set by judgement, keeps this solvable without resales.
     return replace(earlier, centre=np.linalg.solve(basis.T @ basis + np.eye(2), basis.T @ effect))

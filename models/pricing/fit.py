@@ -11,9 +11,9 @@ from ..submarkets import Submarkets, fit_submarkets
 from .comparables import Described
 from .parts import Location, Pricing, SubmarketPart
 
-# A tract's noise is shrunk toward the market's as if by this many sales.
+# A tract's noise is shrunk toward the market's as if by this many sales. Set by judgement.
 NOISE_PRIOR_SALES = 30
-NOISE_ROUNDS = 5
+NOISE_ROUNDS = 5  # a bound on cost
 
 
 def tract_means(tract: Ints, values: Floats, weight: Floats) -> Floats:
@@ -25,6 +25,7 @@ def fit_noise(tract: Ints, residual: Floats, unknown: Floats, parameters: float)
 
     `unknown` is the variance that each home's missing features and coordinates add to its tract's.
     """
+    # The floor of 0.3, for markets with nearly as many parameters as sales, is set by judgement.
     residual = residual / np.sqrt(max(1 - parameters / len(tract), 0.3))
     ordinary = robust_scale(residual) ** 2
     relative, noise = (ordinary + unknown) / ordinary, np.full(tract.max() + 1, ordinary)

@@ -19,6 +19,7 @@ from ..robust import robust_scale, robust_weights
 from ..sales import Homes, Sales, positions_in
 from .age import AgeFeature, are_years, as_priced
 
+# The counts and the share below are set by judgement.
 MOST_KNOTS = 9
 SALES_PER_KNOT = 100
 # Homes built during the history get a knot every this many calendar years. Knots at quantiles would
@@ -30,9 +31,11 @@ SALES_PER_LEVEL = 5
 MOST_LEVELS = 500
 # A feature is a number if this share of its values are; the rest count as missing.
 NUMERIC_SHARE = 0.9
-# Prior standard deviations in log price. They only matter where sales are few.
+# Prior standard deviations in log price. They only matter where sales are few. All are set by
+# judgement. `TRACT_SD` is nearly flat on purpose: a shrunken level would let thin, cheap tracts
+# lower the months in which they sell.
 EFFECT_SD, BEND_SD, TRACT_SD, MONTH_SD = 0.5, 0.1, 1.0, 1.0
-REWEIGHTINGS = 6
+REWEIGHTINGS = 6  # a bound on cost
 
 
 @dataclass(frozen=True)
@@ -182,6 +185,7 @@ def choose_term(numbers: Floats, labels: Texts, categorical: bool, years: range 
         return Term(np.empty(0), False, levels, np.zeros(1 + len(levels)))
     count = int(np.clip(len(values) // SALES_PER_KNOT, 2, MOST_KNOTS))
     # Even steps on the logistic scale reach into the tails; the outermost values may be typos.
+    # The reach and the spacing are set by judgement.
     reach = np.log(np.clip(len(values) / 5, 20, 1000))
     shares = 1 / (
         1 + np.exp(-np.linspace(-1, 1, count) * np.abs(np.linspace(-1, 1, count)) ** 0.5 * reach)
@@ -189,6 +193,7 @@ def choose_term(numbers: Floats, labels: Texts, categorical: bool, years: range 
     knots = np.unique(np.quantile(values, shares, method="nearest"))
     if years and are_years(values, years[-1]):
         knots = _with_recent_years(knots, values, years)
+    # A size is positive and skewed to the right. The quantiles are set by judgement.
     low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
     is_size = bool(knots[0] > 0 and high - middle > middle - low)
     return Term(knots, is_size, (), np.zeros(2 + len(knots)))

@@ -10,7 +10,8 @@ from .age import AgeFeature, as_priced
 from .hedonics import fit_hedonics
 
 # A home that was sold in the year it was built, or before, for less than this share of its value
-# was not yet standing. One sold off plan fetches about its value, and a lot a third of it.
+# was not yet standing. It is set by judgement: one sold off plan fetches about its value, and in
+# Charlottesville homes sold before the year built fetch about a third of the median price.
 LAND_SHARE = 0.6
 
 

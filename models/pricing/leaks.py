@@ -12,6 +12,8 @@ import numpy as np
 from ..arrays import Floats, Ints, Texts
 from ..sales import Sales
 
+# Every threshold in this file is set by judgement, and decides only a warning. `MOST_SALES`, and
+# the 300 sales that `_is_in_order` compares, are bounds on cost.
 LEAST_SALES, MOST_SALES = 20, 2_000
 # Rounding a price per square foot to tens moves it by less than this. Real features miss by more.
 CLOSE = 0.025

@@ -5,9 +5,10 @@ import numpy as np
 from ..arrays import Flags, Floats
 
 STATISTICS = ("median", "cod", "prd", "prb")
-# The ranges for homes. Some kinds of property are allowed a COD of up to 20 or 25.
+# The Standard's ranges for homes. Some kinds of property are allowed a COD of up to 20 or 25.
 RANGES = {"median": (0.9, 1.1), "cod": (5.0, 15.0), "prd": (0.98, 1.03), "prb": (-0.05, 0.05)}
-EXTREME = 3.0  # interquartile ranges beyond a quartile; 1.5 marks a mere outlier
+EXTREME = 3.0  # interquartile ranges beyond a quartile; the Standard's 1.5 marks a mere outlier
+# A bound on cost.
 RESAMPLES = 1_000
 CELLS_AT_ONCE = 500_000
 

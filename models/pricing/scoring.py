@@ -9,7 +9,7 @@ from ..arrays import Z90, Floats
 Scores = dict[str, float | None]
 
 
-# The greatest forecast standard deviation of each grade of confidence.
+# The greatest forecast standard deviation of each grade of confidence. Set by judgement.
 GRADES = {"high": 0.13, "medium": 0.20, "low": np.inf}
 
 

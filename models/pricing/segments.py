@@ -16,8 +16,9 @@ PRICE_TIER = -1  # in place of a feature's position
 NO_SEGMENT = -1  # of a home whose feature is missing, or has a value that no segment covers
 THIRDS, OTHER = ("low", "middle", "high"), "other"
 # Each segment adds two states to the market's filter, and a set of indexes to publish.
+# A bound on cost.
 MOST_SEGMENTS = 12
-LEAST_SEGMENT_SALES = 30
+LEAST_SEGMENT_SALES = 30  # set by judgement
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def choose_segments(
     names, counts = np.unique(labels[labels != ""], return_counts=True)
     order = np.argsort(-counts, kind="stable")
     # An amount that takes a few values, as bedrooms do, is as good as a label.
+    # The 1% is set by judgement.
     is_varied = counts[order[MOST_SEGMENTS - 1 :]].sum() > 0.01 * counts.sum()
     if len(hedonics.terms[feature].knots) and is_varied:
         return _in_thirds(feature, none, _amounts(feature, none, hedonics, sales, tract))

@@ -7,6 +7,7 @@ from scipy import sparse
 from .records import PeriodIndex, Transactions, best_connected, indicators, rebased, unknown_index
 
 # A combination of features is dropped if areas and periods explain all but this share of it.
+# A numerical tolerance.
 COLLINEAR_BELOW = 1e-9
 
 

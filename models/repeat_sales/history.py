@@ -14,8 +14,9 @@ from ..arrays import Floats, Ints
 from ..robust import FREEDOM
 from .records import consecutive
 
+# With fewer resales there is no effect. Set by judgement.
 LEAST_PAIRS = 20
-# Six parameters need no more than this. The latest resales are used.
+# Six parameters need no more than this. The latest resales are used. A bound on cost.
 MOST_PAIRS = 10_000
 
 
@@ -49,6 +50,7 @@ class HomeHistory(NamedTuple):
 
 
 # Priors, and the search's units. They hold each effect near zero until pairs show otherwise.
+# They, their centres (the defaults above) and the bounds are set by judgement.
 _PRIOR_SD = HomeHistory(0.3, 0.005, 6.0, 0.5, 0.5, 0.03)
 _LOWEST = HomeHistory(0.0, 0.9, 1.0, 0.0, 0.0, -0.5)
 _HIGHEST = HomeHistory(0.98, 1.0, 60.0, 1.0, 1.0, 0.5)
@@ -58,6 +60,7 @@ def _student_scale(residual: Floats) -> float:
     """The squared scale of a centred Student's t, by EM."""
     squares = residual**2 + 1e-12
     scale = float(np.median(squares))
+    # The number of steps is a bound on cost.
     for _ in range(20):
         scale = float(np.mean(squares * (FREEDOM + 1) / (FREEDOM + squares / scale)))
     return scale

@@ -17,6 +17,7 @@ from ..arrays import Flags, Floats, Ints
 from .records import PeriodIndex, Transactions, indicators, last_in_period, rebased
 
 # The search range for the log of the areas' variance over the errors'.
+# Both this and the floor below are numerical tolerances.
 LOG_RATIO_BOUNDS = (-12.0, 8.0)
 LEAST_VARIANCE = 1e-12
 

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from ..arrays import Floats, Ints
 from .records import PeriodIndex, Transactions, best_connected, consecutive, rebased, unknown_index
 
-# No pair's variance is taken to be below this share of the average.
+# No pair's variance is taken to be below this share of the average. Set by judgement.
 LEAST_VARIANCE_SHARE = 1e-3
 
 

@@ -11,6 +11,7 @@ from .likelihood import Panel, Products, Solution, arrange, index_of, maximise, 
 from .records import PeriodIndex, Transactions, indicators, unknown_index
 
 # Search ranges: for log(-log φ), and for the log of the homes' variance over the errors'.
+# They are numerical tolerances.
 LOG_DECAY_BOUNDS = (-10.0, 2.5)
 LOG_HOME_RATIO_BOUNDS = (-8.0, 8.0)
 

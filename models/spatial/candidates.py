@@ -14,13 +14,15 @@ from ..arrays import Floats
 from .moran import Eigenvectors
 
 ROWS_AT_ONCE = 4096
-EVIDENCE_STEPS = 12
-# A pattern's prior variance falls as its rank to this power.
+EVIDENCE_STEPS = 12  # a bound on cost
+# A pattern's prior variance falls as its rank to this power. Set by judgement.
 DECAY = 0.75
 # Features are effects on log price, so a slope of 1 doubles one. No pattern's prior is wider than
 # this, or one odd sale with a rare feature would set that feature's worth over the whole map.
+# Set by judgement.
 MOST_PRIOR_SD = 0.3
 # A common feature's prior is that of an effect with at least this spread, in log price.
+# These three are set by judgement.
 LEAST_SPREAD, MOST_STRETCH = 0.1, 1000.0
 COMMON_FROM_SALES = 50
 
@@ -100,6 +102,7 @@ def estimate_prior(products: Products, eigenvalues: Floats, patterns: int) -> Pr
     regressor, pattern = np.divmod(np.arange(len(products.means) - 1), patterns)
     shape, fine_shape = np.append(1.0, spectrum)[pattern], spectrum[patterns - 1 :]
     group = 2 * regressor + (pattern > 0)
+    # The starting scales, and the limits in `_step`, are set by judgement.
     scales, fine_scale = np.full(group[-1] + 1, 0.1), 0.1 * products.sales
     for _ in range(EVIDENCE_STEPS):
         variance, fine_variance = scales[group] * shape, fine_scale * fine_shape

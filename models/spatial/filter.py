@@ -17,17 +17,20 @@ from .candidates import (
 from .moran import KNOTS_PER_HOME, Knots, moran_eigenvectors, morans_i, place_knots
 from .selection import Selection, sample_models, stepwise
 
+# These three are set by judgement.
 LEAST_SALES = 50
 SITES_PER_KNOT = 4
 SALES_PER_BROAD_PATTERN = 20
 # Moran's I is only reported, so the last this many sales will do for it.
 MORAN_SALES = 50_000
-# That leaves an error in a home's effect of about a hundredth of a sale's noise.
+# Bounds on cost; the paper runs 100,000 iterations (section 4.2). They leave an error in a home's
+# effect of about a hundredth of a sale's noise.
 ITERATIONS_PER_CANDIDATE, LEAST_ITERATIONS = 20, 4000
 
 
 @dataclass(frozen=True)
 class FilterSettings:
+    # Both numbers are bounds on cost. The paper selects from 54 eigenvectors.
     knots: int = 1800  # at most
     broad: int = 24  # at most this many eigenvectors are selected from, and vary the slopes
     fine: bool = True  # the other eigenvectors vary the intercept too, under their prior

@@ -17,10 +17,13 @@ from scipy.spatial import KDTree
 
 from ..arrays import Floats
 
+# Set by judgement, in place of the paper's radius of 300 m.
 KNOTS_PER_HOME = 10
-LLOYD_STEPS = 4
+LLOYD_STEPS = 4  # a bound on cost
 # A pattern with a smaller eigenvalue is all but invisible at the sales, so unsafe between them.
+# Set by judgement.
 LEAST_EIGENVALUE = 1e-3
+# Set by judgement. Moran's I is only reported.
 MORAN_NEIGHBOURS = 8
 # Beyond this many, the eigenvectors are most of a fit's time. Single precision halves it, and its
 # errors, near 1e-6, are far below the least eigenvalue.

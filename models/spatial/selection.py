@@ -14,11 +14,12 @@ from scipy.special import fdtrc
 from ..arrays import Flags, Floats, Ints
 from ..compiled import inner, kernel
 
-# K, ξ₀ and the target acceptance rate of section 4.2.
+# K, ξ₀, the target acceptance rate, the burn-in and the stepwise p-values of section 4.2.
 MOST_CHANGES, FIRST_BREADTH, TARGET_ACCEPTANCE = 4, 0.5, 0.3
 BURN_IN_SHARE = 0.1
 P_TO_ENTER, P_TO_LEAVE = 0.05, 0.10
 # Stepwise search skips a column if the model already explains all but this share of it.
+# A numerical tolerance.
 COLLINEAR_BELOW = 1e-8
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 
 # Standardised values stop here, so that a mansion or a bad geocode is not extrapolated to.
+# Set by judgement.
 FARTHEST = 4.0
 
 

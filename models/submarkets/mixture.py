@@ -13,16 +13,18 @@ from ..arrays import Floats
 from ..compiled import kernel
 
 PARAMETERS = 2  # N of (16): a mean and a variance
+# This and `BINS` are bounds on cost.
 MOST_COMPONENTS = 10
 BINS = 150  # of equal count, cut again by as many of equal width
 # Below 12 sales, (17) pays a component for existing. Twice that keeps chance clumps out.
+# The doubling is set by judgement.
 LEAST_SUPPORT = 24.0
-# No component is narrower than this share of the values' standard deviation.
+# No component is narrower than this share of the values' standard deviation. Set by judgement.
 LEAST_WIDTH = 0.03
-# A component must shorten the message by this many nats: odds of about 20 to 1.
+# A component must shorten the message by this many nats: odds of about 20 to 1. Set by judgement.
 MARGIN = 3.0
 LEAST_DENSITY = 1e-200  # keeps a far bin's logarithm finite
-TOLERANCE, MOST_STEPS, TRIAL_STEPS = 1e-3, 500, 5
+TOLERANCE, MOST_STEPS, TRIAL_STEPS = 1e-3, 500, 5  # a numerical tolerance, and two bounds on cost
 
 
 class Mixture(NamedTuple):
@@ -159,6 +161,7 @@ def fit_mixture(values: Floats, rng: np.random.Generator) -> Mixture:
     floor = LEAST_WIDTH**2 * spread
     count = int(np.clip(len(values) // LEAST_SUPPORT, 1, MOST_COMPONENTS))
     means = np.quantile(values, (np.arange(count) + rng.random(count)) / count)
+    # The starting variance, a tenth of the whole, is set by judgement.
     start = Mixture(np.ones(count), means, np.full(count, spread / 10))
     found = [_settle(bins, start, floor, MOST_STEPS)]
     while len((last := found[-1][1]).share) > 1:

@@ -13,12 +13,14 @@ from .design import Scaling, choose_scaling
 from .mixture import LEAST_SUPPORT, Mixture, fit_mixture, log_density, normalised
 from .regressions import Gate, Prices, improve_gate, improve_prices
 
+# The rounds of EM. A bound on cost.
 ROUNDS = 6
 LEAST_VARIANCE = LEAST_NOISE**2
 # A submarket keeps an id if its residuals overlap this much with the old one's (Bhattacharyya).
+# Set by judgement.
 LEAST_OVERLAP = 0.8
 WITHIN_ONE_SD = 0.6826894921370859
-BISECTIONS = 10
+BISECTIONS = 10  # a numerical tolerance
 
 
 class Mixed(NamedTuple):

@@ -8,10 +8,11 @@ from ..arrays import Floats, Ints
 from .design import Design
 
 # Prior standard deviations: of log odds for the gate, and of log price for the hedonic models.
+# All are set by judgement.
 GATE_SD, GATE_AREA_SD = 0.2, 0.3
 OWN_SD, PRODUCT_SD, AREA_SD = 0.02, 0.004, 0.015
-EVIDENCE_STEPS = 5
-# A full Newton step for each submarket on its own can overshoot.
+EVIDENCE_STEPS = 5  # a bound on cost
+# A full Newton step for each submarket on its own can overshoot. Set by judgement.
 GATE_STEP = 0.7
 
 
@@ -51,6 +52,7 @@ def _ridge(columns: Floats, target: Floats, precision: Floats, penalty: Floats) 
 
 
 def _free_intercept(size: int, sd: float) -> Floats:
+    # The intercept's prior is nearly flat: a standard deviation of 10, set by judgement.
     return np.append(1e-2, np.full(size - 1, sd**-2))
 
 
