@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md.
+"""The index beside the classic ones, and its forecasts beside simple rules.
 
 python benchmarks/accuracy.py SHARED [--out DIR] [--methods tractwise hedonic ...]
 
@@ -11,24 +11,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+from proving.markets import real_markets
+
 from tractwise.models.repeat_sales.baselines import BASELINES
 
-EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
-
-
-def markets(data: Path) -> dict[str, tuple[Path, Path, list[str]]]:
-    """Each one's sales, config and flags for scoring."""
-    zillow, singapore = str(data / "seattle" / "zhvi_by_zip.csv"), data / "singapore"
-    flags = {
-        "seattle": ["--start", "2013-01", "--pairs-start", "2012-01", "--zhvi", zillow],
-        "staten_island": ["--start", "2008-01"],
-    }
-    return {
-        city: (data / city / "sales.csv", EXAMPLES / f"{city}.toml", flags[city]) for city in flags
-    } | {
-        name: (singapore / f"{name}.parquet", singapore / f"{name}.toml", ["--start", start])
-        for name, start in (("since_2015", "2017-01"), ("tenth", "1995-01"))
-    }
+# The baselines need resales, which Singapore lacks.
+CITIES = "seattle", "staten_island"
 
 
 def output_of(*arguments: str | Path) -> str:
@@ -40,12 +28,11 @@ def main() -> None:
     parser.add_argument("shared", type=Path)
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--methods", nargs="+", default=["tractwise", *BASELINES])
-    parser.add_argument("--cities", nargs="+", choices=markets(Path()))
+    parser.add_argument("--cities", nargs="+", choices=real_markets(Path()), default=CITIES)
     args = parser.parse_args()
     for method in args.methods:
-        # Singapore's flats have no ids, which most of the baselines need.
-        for city in args.cities or list(markets(Path()))[: None if method == "tractwise" else 2]:
-            sales, config, scoring = markets(args.shared / "data")[city]
+        for city in args.cities:
+            sales, config, scoring = real_markets(args.shared)[city]
             out = args.out / f"{city}-{method}"
             flags = "--config", config, "--method", method, "--out", out, "--json"
             summary = json.loads(output_of("-m", "tractwise.cli", "backtest", sales, *flags))

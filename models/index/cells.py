@@ -22,6 +22,9 @@ from .shocks import TREND
 # A month needs this many sales, whose median outvotes two typos, to show a move of the market.
 # They must be in this many tracts, so that two outvote one. A thinner month is not centred.
 SALES_TO_CENTRE, TRACTS_TO_CENTRE = 5, 3
+# Beyond this many standard deviations, a tract's mean pulls the market the less the further off it
+# is. Set by judgement: under one tract-month in 20 is that far off by chance.
+TRACT_OUTLIER_SD = 2.0
 
 
 @dataclass(frozen=True)
@@ -146,15 +149,20 @@ def _weigh_month(
         expected = exposure @ (system.readout @ belief.mean) + known.position
         of_all = exposure[0, :FACTORS] @ system.readout[:FACTORS]
         doubt = float(of_all @ belief.covariance @ of_all)
-        counted, moved = _clean_month(sales, expected, known, doubt)
+        residual = sales.value - expected[sales.tract]
+        move = _common_move(sales, residual, known, doubt)
+        shift, doubt, moved = move or (0.0, doubt, 0.0)
+        counted = _cleaned(sales, residual - shift, known, doubt)
         weight = counted.weight / sales.noise
         sold = np.bincount(sales.tract, weight, tracts)
         np.divide(
             np.bincount(sales.tract, weight * counted.value, tracts), sold, mean, where=sold > 0
         )
         precision[:] = sold / (1 + sold * levels.shared_error)
-        # To the market, a tract's own movement is more noise.
+        # To the market, a tract's own movement is more noise, and its tails are heavy.
         diluted = known.is_known * precision / (1 + precision * known.doubt)
+        surprise = (mean - expected - shift) ** 2 * diluted / (1 + diluted * doubt)
+        diluted /= np.maximum(surprise / TRACT_OUTLIER_SD**2, 1)
         seen = exposure, mean - known.mean, diluted
         if len(trends):
             seen = segments.observations(
@@ -165,7 +173,8 @@ def _weigh_month(
         belief.covariance[TREND, TREND] += moved
         observe(belief, design @ system.readout, value, strength)
         of_factors = design[:, FACTORS:] @ (system.readout[FACTORS:] @ belief.mean)
-        if (total := diluted.sum()) > 0:
+        if move:  # A month that is too thin to centre says nothing of large shocks.
+            total = diluted.sum()
             common[:] = (design[:, MARKET] * strength) @ (value - of_factors) / total, total
         deviation = contrast @ (trends @ belief.mean)
         if len(trends):
@@ -182,11 +191,11 @@ def _weigh_month(
 
 def _common_move(
     sales: Adjusted, residual: Floats, tracts: _Tracts, market_doubt: float
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float] | None:
     """How far all prices are from their prediction, the variance of that, and that of the move.
 
     It is the median of the sales, shrunk by as much as chance explains. Each is weighted as the
-    market's filter will, but no tract has more say than the third busiest.
+    market's filter will, but no tract has more say than the third busiest. None in a thin month.
     """
     heard = sales.count * tracts.is_known[sales.tract]
     if heard @ ~sales.unbuilt >= SALES_TO_CENTRE:
@@ -195,7 +204,7 @@ def _common_move(
     say = sold / (1 + sold * tracts.doubt)
     most = np.sort(say[tracts.is_known])[-TRACTS_TO_CENTRE:][0]
     if heard.sum() < SALES_TO_CENTRE or most == 0:
-        return 0.0, market_doubt, 0.0
+        return None
     weight = heard / sales.noise * (np.minimum(say, most) / np.maximum(sold, 1e-300))[sales.tract]
     order = np.argsort(residual)
     passed = np.cumsum(weight[order])
@@ -206,16 +215,11 @@ def _common_move(
     return gain * median, gain * noise, moved
 
 
-def _clean_month(
-    sales: Adjusted, expected: Floats, tracts: _Tracts, market_doubt: float
-) -> tuple[Cleaned, float]:
-    """The cleaned log prices, and the variance of a move that all of them made."""
-    residual = sales.value - expected[sales.tract]
-    shift, doubt, moved = _common_move(sales, residual, tracts, market_doubt)
-    residual = residual - shift
+def _cleaned(sales: Adjusted, residual: Floats, tracts: _Tracts, doubt: float) -> Cleaned:
+    """The log prices as they count. `doubt` is that of the prediction that all tracts share."""
     value, weight, influence = clean(residual, sales.noise, tracts.doubt[sales.tract] + doubt)
     # Clipping a new area's first sales would draw its level toward the market's.
     is_known = tracts.is_known[sales.tract]
     value = np.where(is_known, value, residual)
     count = sales.count * ~is_land(sales.unbuilt & is_known, residual)
-    return Cleaned(sales.value - residual + value, count * weight, count * influence), moved
+    return Cleaned(sales.value - residual + value, count * weight, count * influence)

@@ -51,7 +51,7 @@ PAST_MONTHS = 60
 
 
 class Step(NamedTuple):
-    """A lasting move of all prices within one month, which is likelier than not to be real."""
+    """A move of all prices within one month with over one chance in three of lasting."""
 
     month: int  # from the start of history
     change: float  # in log price
@@ -138,7 +138,7 @@ def find_shocks(
         variance[months, SURGE:KINDS] += added[SURGE:].T
         found += chance.sum(axis=1)
         # The chance from which a step is reported is set by judgement.
-        if chance[TREND].sum() > 1 / 3:
+        if chance[TREND].sum() > 1 / KINDS:
             at = int(chance[TREND].argmax())
             steps.append(Step(int(months[at]), float(change[TREND, at]), bool(is_break[at])))
         if of_none > LEAST_CHANCE:

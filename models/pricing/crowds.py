@@ -17,7 +17,7 @@ from ..sales import Sales
 WINDOW_MONTHS, RANK = 13, 3
 # A crowd has more than this many times the usual sales, plus a margin. Both are set by judgement.
 # With simulated Poisson counts, chance makes a crowd of under one tract-month in 10,000 given a
-# full window, whatever the tract's size, but of up to one in 20 given only three months.
+# full window, whatever the tract's size. A history of under six months takes a higher rank.
 TIMES_USUAL, MARGIN = 2, 4
 
 
@@ -58,7 +58,7 @@ def _groups(sales: Sales, month: Ints, tract: Ints) -> list[Ints]:
 def _usual(counts: Floats) -> Floats:
     months = len(counts)
     length = min(WINDOW_MONTHS, months)
-    ranked = np.sort(sliding_window_view(counts, length, axis=0))[:, :, -RANK]
+    ranked = np.sort(sliding_window_view(counts, length, axis=0))[:, :, -min(RANK, length // 2)]
     return ranked[np.clip(np.arange(months) - length // 2, 0, months - length)]
 
 

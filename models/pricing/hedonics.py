@@ -228,9 +228,11 @@ def regress(
     ridge = np.repeat([MONTH_SD**-2, TRACT_SD**-2], [months, tracts])
     prior = np.asarray(scipy.linalg.block_diag(penalty, np.diag(ridge)))
     centre = float(np.median(log_price))
-    # Starting from each tract's median, a tract far dearer than the rest is not taken for typos.
-    medians = np.asarray(ndimage.median(log_price, tract, np.arange(tracts)))
-    residual = log_price - np.where(np.bincount(tract) >= SALES_PER_LEVEL, medians, centre)[tract]
+    # Starting from their medians, a month or a tract far from the rest is not taken for typos.
+    residual = log_price - centre
+    for group in (month, tract):
+        medians = np.asarray(ndimage.median(residual, group, np.arange(group.max() + 1)))
+        residual = residual - np.where(np.bincount(group) >= SALES_PER_LEVEL, medians, 0)[group]
     solution, weight = np.zeros(len(prior)), np.ones(count)
     for _ in range(REWEIGHTINGS):
         scale = robust_scale(residual)

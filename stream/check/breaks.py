@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import maximum_filter1d
 
 from ...models.index.shocks import BREAK_FACTOR
 from ..engine.currency import Rates, describe_step, rate_on, real_steps
@@ -23,7 +24,11 @@ def break_warnings(sales: Sequence[Kept], rates: Rates) -> Iterator[str]:
         by_tract = prices.groupby([own["month"], own["tract"]]).median()
         medians = by_tract.groupby("month").median()[own.groupby("month").size() >= LEAST_SALES]
         months, level = medians.index.tolist(), medians.to_numpy()
-        for at in np.flatnonzero(np.abs(np.diff(level)) > np.log(BREAK_FACTOR)) + 1:
+        steps = np.abs(np.diff(level, prepend=level[:1]))
+        # A change in the middle of a month makes two steps. The larger one names it.
+        for at in np.flatnonzero(
+            (steps > 0) & (steps == maximum_filter1d(steps, MONTHS_AROUND + 2))
+        ):
             before, after = level[:at][-MONTHS_AROUND:], level[at:][:MONTHS_AROUND]
             change = float(np.median(after) - np.median(before))
             # After a gap of years, prices may well have moved so far.
