@@ -72,5 +72,6 @@ class Adjusted(NamedTuple):
     value: Floats  # log price
     noise: Floats  # its variance
     segment: Ints  # −1 where it has none
-    count: Floats  # what it counts for: 1, unless it is one of a crowd
+    home: Floats  # what was taken out
+    share: Floats  # of a whole sale: 1, unless it is one of a crowd
     unbuilt: Flags  # whether it may be of land, if its price says so

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tractwise.models.arrays import Floats, Ints
-from tractwise.models.index.kalman import Belief, Evidence, System
 from tractwise.models.index.tracts import Grouping
+from tractwise.models.kalman import Belief, Evidence, System
 
 
 def cluster_model(

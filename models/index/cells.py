@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats
+from ..kalman import Belief, System, observe, predict
 from ..pricing.land import is_land
 from ..robust import Cleaned, clean
 from ..sales import Adjusted
 from . import segments
-from .kalman import Belief, System, observe, predict
 from .market import FACTORS, MARKET, Market, collapse
 from .shocks import TREND
 
@@ -52,7 +52,7 @@ class Weighed(NamedTuple):
     cleaned: Cleaned  # its sales, as they were counted
     by_tract: Floats  # (3, tracts) the first fields of `Cells`
     evidence: tuple[Floats, Floats, Floats]
-    common: Floats  # the level that all its sales share, and the precision of that
+    common: Floats  # the level that its sales share, its precision, and what the median home adds
     ahead: Ahead  # for the month after
     deviation: Floats  # what its segment adds to each sale; `cleaned` and `by_tract` are without it
 
@@ -64,7 +64,7 @@ class Cells(NamedTuple):
     precision: Floats
     shared: Floats  # the market and factors as each tract sees them, given sales up to that month
     evidence: tuple[Floats, Floats, Floats]  # the same cells, as the market's filter takes them
-    common: Floats  # (2, months)
+    common: Floats  # (3, months)
     months: list[Weighed]
 
     @property
@@ -138,7 +138,7 @@ def _weigh_month(
 ) -> Weighed:
     (tracts, signals), belief = exposure.shape, Belief._make(map(np.copy, before.belief))
     mean, precision, shared = by_tract = np.zeros((3, tracts))
-    counted, common = Cleaned(*np.empty((3, 0))), np.zeros(2)
+    counted, common = Cleaned(*np.empty((3, 0))), np.zeros(3)
     design, value, strength = np.zeros((signals, signals)), np.zeros(signals), np.zeros(signals)
     contrast = segments.contrasts(market, exposure, sales.tract, sales.segment)
     trends, deviation = system.readout[signals - contrast.shape[1] :], np.empty(0)
@@ -155,9 +155,8 @@ def _weigh_month(
         counted = _cleaned(sales, residual - shift, known, doubt)
         weight = counted.weight / sales.noise
         sold = np.bincount(sales.tract, weight, tracts)
-        np.divide(
-            np.bincount(sales.tract, weight * counted.value, tracts), sold, mean, where=sold > 0
-        )
+        total = np.bincount(sales.tract, weight * counted.value, tracts)
+        np.divide(total, sold, mean, where=sold > 0)
         precision[:] = sold / (1 + sold * levels.shared_error)
         # To the market, a tract's own movement is more noise, and its tails are heavy.
         diluted = known.is_known * precision / (1 + precision * known.doubt)
@@ -174,18 +173,16 @@ def _weigh_month(
         observe(belief, design @ system.readout, value, strength)
         of_factors = design[:, FACTORS:] @ (system.readout[FACTORS:] @ belief.mean)
         if move:  # A month that is too thin to centre says nothing of large shocks.
-            total = diluted.sum()
-            common[:] = (design[:, MARKET] * strength) @ (value - of_factors) / total, total
+            level = (design[:, MARKET] * strength) @ (value - of_factors) / diluted.sum()
+            common[:] = level, diluted.sum(), np.sort(sales.home)[len(sales.home) // 2]
         deviation = contrast @ (trends @ belief.mean)
         if len(trends):
             counted = counted._replace(value=counted.value + foreseen - deviation)
             total = np.bincount(sales.tract, weight * counted.value, tracts)
             np.divide(total, sold, mean, where=sold > 0)
     shared[:] = exposure @ (system.readout @ belief.mean)
-    learnt = (
-        before.learnt + np.array([precision, precision * (mean - shared)])[:, len(levels.mean) :]
-    )
-    ahead = Ahead(predict(system, belief, False), learnt)
+    learnt = np.array([precision, precision * (mean - shared)])[:, len(levels.mean) :]
+    ahead = Ahead(predict(system, belief, False), before.learnt + learnt)
     return Weighed(counted, by_tract, (design, value, strength), common, ahead, deviation)
 
 
@@ -197,7 +194,7 @@ def _common_move(
     It is the median of the sales, shrunk by as much as chance explains. Each is weighted as the
     market's filter will, but no tract has more say than the third busiest. None in a thin month.
     """
-    heard = sales.count * tracts.is_known[sales.tract]
+    heard = sales.share * tracts.is_known[sales.tract]
     if heard @ ~sales.unbuilt >= SALES_TO_CENTRE:
         heard = heard * ~sales.unbuilt
     sold = np.bincount(sales.tract, heard / sales.noise, len(tracts.doubt))
@@ -221,5 +218,5 @@ def _cleaned(sales: Adjusted, residual: Floats, tracts: _Tracts, doubt: float) -
     # Clipping a new area's first sales would draw its level toward the market's.
     is_known = tracts.is_known[sales.tract]
     value = np.where(is_known, value, residual)
-    count = sales.count * ~is_land(sales.unbuilt & is_known, residual)
+    count = sales.share * ~is_land(sales.unbuilt & is_known, residual)
     return Cleaned(sales.value - residual + value, count * weight, count * influence)

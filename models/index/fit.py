@@ -166,7 +166,7 @@ def _fit_independent(
     value, unknown = parts.taken_from(sales.log_price), parts.noise
     noise = fit_noise(tract, value - month_effect[row] - level[tract], unknown, parameters)
     pricing = replace(pricing, noise=noise)
-    ordinary = np.ones(len(tract)), np.zeros(len(tract), np.bool_)
+    ordinary = sales.log_price - value, np.ones(len(tract)), np.zeros(len(tract), np.bool_)
     adjusted = Adjusted(tract, value, noise[tract] + unknown, segment, *ordinary)
 
     typical, factors = tract_means(tract, sales.log_price - value, weight), no_factors(len(names))

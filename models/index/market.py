@@ -18,7 +18,7 @@ import scipy.optimize
 from scipy.special import expit, logit
 
 from ..arrays import Floats, Ints
-from .kalman import Belief, Evidence, System, log_likelihood
+from ..kalman import Belief, Evidence, System, log_likelihood
 from .shocks import MONTH_ERROR, SURGE, TREND, UNITS, Shocks, find_shocks, no_shocks
 
 # A yearly and a half-yearly wave, set by judgement.

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats
+from ..kalman import Belief, Evidence, Smoothed, smooth, with_base_sums
 from ..pricing.drift import MixDoubt
 from ..sales import Adjusted
 from .cells import Ahead, Cells, Levels, Weighed, first_ahead, weigh
-from .kalman import Belief, Evidence, Smoothed, smooth, with_base_sums
 from .market import OF_UNITS, SEASON, Market
 from .own_share import first_doubts, own_shares, seen_shares
 from .shocks import Shocks
@@ -101,7 +101,7 @@ def first_checkpoint(filters: Filters) -> FilterState:
         tuple(first_beliefs(each, variance) for each in filters.weighted_groupings()[0]),
         first_doubts(tracts, variance),
         first_ahead(market, tracts - len(filters.levels.mean)),
-        np.empty((2, 0)),
+        np.empty((3, 0)),
     )
 
 

@@ -18,7 +18,7 @@ import scipy.linalg
 from scipy.special import logsumexp
 
 from ..arrays import Floats
-from .kalman import System
+from ..kalman import System
 
 # The market's first states. The first three take large shocks. One to the trend that no market
 # makes goes to the units instead.
@@ -45,6 +45,10 @@ LEAST_CHANCE = 0.1
 # lies between a jump by half, which a devaluation can bring, and 1.96, the marks in a euro.
 # Set by judgement.
 BREAK_FACTOR = 1.6
+# So is a step of this size, in logs, that mirrors one in what the median home's features add: a
+# feature's unit has changed, and the prices have not. Set by judgement, above the 0.13 by which the
+# average home's worth shifts at most between quarters in real markets (stream/health/shifts.py).
+FEATURE_BREAK = 0.15
 # Months after a fit are judged against this many before its end: five turns of the season.
 # Set by judgement.
 PAST_MONTHS = 60
@@ -94,8 +98,8 @@ def find_shocks(
     """`known`, and those of the later months. The rates count what was found.
 
     `system` has the states that all tracts share, and reads out their sum. `start` has their first
-    variances. `common` (2, months) has each month's estimate of that sum, and its precision. A step
-    in a `real` month is no break.
+    variances. `common` (3, months) has each month's estimate of that sum, its precision, and what
+    the median home adds to it. A step in a `real` month is no break.
     """
     settled, total = len(known.variance), common.shape[1]
     first = max(settled - PAST_MONTHS, 0)
@@ -103,7 +107,7 @@ def find_shocks(
     sold = np.flatnonzero(common[1, first:] > 0)
     if len(sold) < 2 or first + sold[-1] < settled:
         return known._replace(variance=variance)
-    level, precision = common[:, first + sold]
+    level, precision, home = common[:, first + sold]
     effects = _effects(system, sold[-1] + 1)[:, sold]
     months = np.arange(first, first + sold[-1] + 1)
     ordinary = np.column_stack([start, *[np.diag(system.shocks)] * sold[-1]])
@@ -115,13 +119,19 @@ def find_shocks(
     solved = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance), effects)
     is_open = months >= max(settled, first + sold[0] + 1)
     rivals = np.abs(np.subtract.outer(months, months)) <= RIVAL_MONTHS
+    # A surge may last or stop short, so what it loses in each month is as uncertain as it is large.
+    decay = system.transition[SURGE, SURGE]
+    aftershocks = np.append(1, (1 - decay) * decay ** np.arange(RIVAL_MONTHS)) ** 2
+    of_homes = np.zeros((KINDS, len(months)))
+    of_homes[TREND, sold[1:]] = of_homes[SURGE, sold[1:] - 1] = np.diff(home)
     found, steps = np.zeros(KINDS), list(known.steps)
     for _ in months:
         score = ((level - level[0]) @ solved).reshape(KINDS, -1)
         information = np.maximum(np.einsum("tk,tk->k", effects, solved), 0).reshape(KINDS, -1)
         odds, size = _odds(score, information, known.rate)
         change = score / np.maximum(information, 1e-300)
-        is_break = np.abs(change) > np.log(BREAK_FACTOR)
+        is_mirrored = -np.sign(change) * of_homes > np.maximum(np.abs(change) / 2, FEATURE_BREAK)
+        is_break = np.abs(change) > np.where(is_mirrored, FEATURE_BREAK, np.log(BREAK_FACTOR))
         odds[SURGE, is_break[SURGE]] = -np.inf  # No growth is so fast.
         odds = np.where(is_open & (information > 0), odds, -np.inf)
         near = rivals[odds.max(axis=0).argmax()]
@@ -130,6 +140,7 @@ def find_shocks(
         if of_none > 1 - LEAST_CHANCE:
             break
         added = chance / (of_none * information + 1 / size)
+        added[SURGE] = np.convolve(added[SURGE], aftershocks)[: len(months)]
         own = np.flatnonzero(added)
         spread, pulled = (each[:, own] * np.sqrt(added.flat[own]) for each in (effects, solved))
         solved -= pulled @ np.linalg.solve(np.eye(len(own)) + spread.T @ pulled, spread.T @ solved)

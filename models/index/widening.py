@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..kalman import Evidence, Smoothed, smooth, with_base_sums
 from .cells import Cells, Levels
-from .kalman import Evidence, Smoothed, smooth, with_base_sums
 from .market import FACTORS, PRIOR_SD, SEGMENT, Market, constrained, unconstrained
 
 # Of a finite difference. A long one sees more of the range that the posterior covers.

@@ -126,7 +126,8 @@ class Pricing:
         value = parts.taken_from(sales.log_price) - own_history
         count = self.crowds.counts(sales, tract) if self.crowds else np.ones(len(tract))
         unbuilt = may_be_unbuilt(sales, self.hedonics.ages)
-        return Adjusted(tract, value, parts.noise, self.segment_of(sales, tract), count, unbuilt)
+        segment, home = self.segment_of(sales, tract), sales.log_price - value
+        return Adjusted(tract, value, parts.noise, segment, home, count, unbuilt)
 
     def segment_of(self, sales: Sales, tract: Ints) -> Ints:
         if self.segmentation is None:

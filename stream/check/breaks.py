@@ -19,11 +19,10 @@ def break_warnings(sales: Sequence[Kept], rates: Rates) -> Iterator[str]:
     rows = ((s.market, month_of(s.date), s.tract, s.price / rate_on(s.date, rates)) for s in sales)
     table = pd.DataFrame(rows, columns=["market", "month", "tract", "price"])
     for market, own in table.groupby("market"):
-        prices = np.log(own["price"].astype(float)).rename("price")
         # Each tract has one vote in a month, so that a block of flats makes no break.
-        by_tract = prices.groupby([own["month"], own["tract"]]).median()
+        by_tract = own.groupby(["month", "tract"])["price"].median()
         medians = by_tract.groupby("month").median()[own.groupby("month").size() >= LEAST_SALES]
-        months, level = medians.index.tolist(), medians.to_numpy()
+        months, level = medians.index.tolist(), np.log(medians.to_numpy(float))
         steps = np.abs(np.diff(level, prepend=level[:1]))
         # A change in the middle of a month makes two steps. The larger one names it.
         for at in np.flatnonzero(
@@ -36,4 +35,4 @@ def break_warnings(sales: Sequence[Kept], rates: Rates) -> Iterator[str]:
             is_break = is_sudden and abs(change) > np.log(BREAK_FACTOR)
             if is_break and months[at] not in real_steps(rates):
                 text = describe_step(months[at], change, "the index will leave that out")
-                yield f"in market {market}, {text}" if table["market"].nunique() > 1 else text
+                yield f"in market {market}, {text}" if len(own) < len(table) else text

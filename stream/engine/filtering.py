@@ -23,7 +23,9 @@ from .ledger import Fingerprint, Ledger
 from .model_versions import ModelVersion, select_features
 from .segments import with_segments
 
-NO_SALES = Adjusted._make(np.empty(0, kind) for kind in (int, float, float, int, float, bool))
+NO_SALES = Adjusted._make(
+    np.empty(0, kind) for kind in (int, float, float, int, float, float, bool)
+)
 # A sale with less than this weight is reported as weighted down: it is 3 standard deviations off.
 WEIGHTED_DOWN_BELOW = 0.5
 

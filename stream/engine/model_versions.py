@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ...models.arrays import Z90
 from ...models.clusters import AGREEING_RHAT, SamplerSettings
 from ...models.index.fit import FitOptions, fit_index
 from ...models.index.model import IndexModel
@@ -29,8 +30,8 @@ log = logging.getLogger(__name__)
 # Chains that disagree by more than this have not found the same posterior.
 MOST_RHAT = 2.0
 FITTED_SETTINGS = {"features", "categorical", "segment_by", "screening", "model"}
-# A loss within this many standard errors may be chance.
-CHANCE_ERRORS = 2.0
+# A loss within this many standard errors may be chance: a one-sided test at 5%.
+CHANCE_ERRORS = Z90
 # Stored models may be older than these settings, and are not out of date while they are unused.
 LATER_SETTINGS = "drifting_prices", "hold_constant", "age_features", "cluster_share"
 

@@ -79,10 +79,10 @@ class HealthMonitor:
         real = real_steps(self.engine.settings.index.currency_changes)
         for since, change, is_break in latest.paths.shocks.steps:
             month, severity = latest.version.model.first_month + since, abs(change) / WARNED_STEP
-            if severity > 1 and month not in real:
+            if (is_break or severity > 1) and month not in real:
                 outcome = f"the index {'leaves that out' if is_break else 'counts that as growth'}"
                 text = describe_step(month, change, outcome)
-                yield HealthWarning(kind="break", text=text, severity=round(severity, 2))
+                yield HealthWarning(kind="break", text=text, severity=round(max(severity, 1), 2))
 
     def _volume(self, months: range, as_of: int) -> HealthWarning | None:
         """Without the last closed month, most of whose sales may be yet to come."""

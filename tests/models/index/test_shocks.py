@@ -45,7 +45,7 @@ def brute_force(level, precision):
 def test_the_chance_of_each_kind_of_shock_is_that_of_a_joint_gaussian():
     level, precision = np.array([0, 0.004, -0.002, 0.003, 0.06, 0.07]), np.full(6, 0.008**-2)
     expected = brute_force(level, precision).sum(axis=1)
-    found = MARKET.all_shocks(np.array([level, precision]))
+    found = MARKET.all_shocks(np.array([level, precision, 0 * level]))
     assert 0.2 < expected.sum() < 0.9
     assert found.rate * (shocks.RARITY + 6) - 1 == pytest.approx(expected, rel=1e-6)
 
@@ -54,7 +54,9 @@ def test_noise_is_seldom_taken_for_a_shock():
     rng, precision, shocked = np.random.default_rng(0), np.full(60, 0.03**-2), []
     for _ in range(200):
         level = np.cumsum(rng.normal(0, 0.003, 60)) + rng.normal(0, 0.03, 60)
-        shocked.append(MARKET.all_shocks(np.array([level, precision])).variance.max() > 0.03**2)
+        shocked.append(
+            MARKET.all_shocks(np.array([level, precision, 0 * level])).variance.max() > 0.03**2
+        )
     assert np.mean(shocked) < 0.1
 
 
@@ -104,6 +106,15 @@ def test_a_new_currency_is_in_the_prices_and_not_in_the_index(rate):
     assert np.diff(paths.areas.level[:, -1])[FITTED - 1] == pytest.approx(-np.log(rate), abs=0.06)
 
 
+def test_sizes_that_change_their_unit_do_not_move_the_index():
+    sales, model, truth = moved(2, np.zeros(MONTHS))
+    sales.homes.numbers[sales.month >= sales.month[0] + FITTED, 0] *= 0.0929
+    first_sight = sales.take(sales.month <= sales.month[0] + FITTED)
+    for each, known in ((model, first_sight), (model, sales), (fitted(sales), sales)):
+        index, _ = market_index(each, known)
+        assert np.abs(index - truth[: len(index)])[FITTED:].max() < 0.05
+
+
 def test_no_checkpoint_lies_past_a_shock_that_later_sales_may_change():
     sales, model, _ = moved(0, 0.025 * np.maximum(SINCE, 0))
     months, market = inputs(model, sales)
@@ -115,7 +126,13 @@ def test_no_checkpoint_lies_past_a_shock_that_later_sales_may_change():
         np.testing.assert_allclose(ours, theirs[start:], atol=1e-12)
     np.testing.assert_allclose(resumed.own_share, whole.own_share[start:])
 
-    unaware = track(model.filters, months[: FITTED + 2], market, range(12), keep=FITTED + 1)
+    unaware = track(
+        model.filters,
+        [*months[:FITTED], *months[FITTED - 2 : FITTED]],
+        market,
+        range(12),
+        keep=FITTED + 1,
+    )
     assert unaware.checkpoint.elapsed == FITTED + 1
     with pytest.raises(CheckpointTooLate):
         track(model.filters, months[FITTED + 1 :], market, range(12), unaware.checkpoint)

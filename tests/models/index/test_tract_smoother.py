@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cluster_systems import cluster_evidence, cluster_model
 
-from tractwise.models.index.kalman import smooth, with_base_sums
 from tractwise.models.index.tract_smoother import first_beliefs, smooth_tracts
 from tractwise.models.index.tracts import Grouping
+from tractwise.models.kalman import smooth, with_base_sums
 
 MONTHS, TRACTS, LEVEL_VARIANCE = 14, 12, 0.05
 rng = np.random.default_rng(2)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from tractwise.models.index.kalman import Evidence, smooth, with_base_sums
 from tractwise.models.index.market import (
     FACTORS,
     PRICE,
@@ -19,6 +18,7 @@ from tractwise.models.index.market import (
     unconstrained,
 )
 from tractwise.models.index.widening import doubt_about_dynamics, information
+from tractwise.models.kalman import Evidence, smooth, with_base_sums
 
 MONTHS = 24
 MARKET = Market(0.0, Dynamics(), Factors(np.array([[1.0], [-1.0]]), np.array([PRICE]), np.ones(1)))

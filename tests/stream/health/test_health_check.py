@@ -111,19 +111,19 @@ def test_sales_that_are_always_recorded_late_are_no_fall_in_volume(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "change"),
+    ("warned", "change"),
     [
-        ("area_mix", lambda sale: {"tract": sale.tract + "x"}),
-        ("home_mix", lambda sale: {"features": sale.features | {"living_sqft": 900.0}}),
+        (["area_mix"], lambda sale: {"tract": sale.tract + "x"}),
+        (["home_mix", "break"], lambda s: {"features": s.features | {"living_sqft": 900.0}}),
     ],
 )
-def test_a_daemon_warns_of_a_shift_in_the_mix_across_a_restart(tmp_path, kind, change):
+def test_a_daemon_warns_of_a_shift_in_the_mix_across_a_restart(tmp_path, warned, change):
     with SteppedDaemon(tmp_path) as daemon:
         daemon.feed([s.model_copy(update=change(s)) if s.date >= LATELY else s for s in SALES])
-        assert kinds(daemon) == [kind]
+        assert kinds(daemon) == warned
     with SteppedDaemon(tmp_path) as daemon:
         daemon.settle()
-        assert kinds(daemon) == [kind]
+        assert kinds(daemon) == warned
 
 
 def test_a_backtest_of_a_sound_market_is_quiet_and_names_a_missing_benchmark(tmp_path):

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
-from ..compiled import kernel, lean_inner
+from .arrays import Floats
+from .compiled import kernel, lean_inner
 
 LOG_2PI = float(np.log(2 * np.pi))
 

@@ -6,9 +6,9 @@ from cluster_systems import cluster_evidence, cluster_model
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal, norm
 
-from tractwise.models.index.kalman import Evidence, log_likelihood, smooth, with_base_sums
 from tractwise.models.index.market import LOCATION, PRICE, Dynamics, Factors, Market, collapse
 from tractwise.models.index.tracts import Grouping
+from tractwise.models.kalman import Evidence, log_likelihood, smooth, with_base_sums
 
 MONTHS = 9
 JUMP = np.array([0.01, 0.001, 0.02, 0.5])
