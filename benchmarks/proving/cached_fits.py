@@ -2,8 +2,8 @@
 
 python cached_fits.py FOLDER '{"models.index.shocks.RARITY": 60}' backtest ...
 
-A fit is a pure function of its arguments and of the code for which FOLDER is named. The CPU time
-that the kept fits once took is printed last.
+A fit is a pure function of its arguments and of the code for which FOLDER is named. The last line
+printed is the CPU time that was saved by keeping fits.
 """
 
 import hashlib
@@ -26,6 +26,7 @@ class KeptFits:
         self._earlier = hashlib.sha256()  # The earlier fits stand for the model that each is given.
 
     def __call__(self, sales: Any, last_month: int, options: Any, seed: int, previous: Any) -> Any:
+        began = time.process_time()
         numbers = sales.month, sales.log_price, sales.day, sales.homes.position, sales.homes.numbers
         texts = sales.homes.tract, sales.homes.zip, sales.homes.home, sales.homes.labels
         self._earlier.update(b"".join(each.tobytes() for each in numbers))
@@ -34,13 +35,13 @@ class KeptFits:
         path = self.folder / self._earlier.hexdigest()
         if path.exists():
             fit, seconds = pickle.loads(path.read_bytes())
-            self.seconds += seconds
-            return fit
-        began = time.process_time()
-        fit = self._fit(sales, last_month, options, seed, previous)
-        scratch = path.with_suffix(f".{os.getpid()}")
-        scratch.write_bytes(pickle.dumps((fit, time.process_time() - began)))
-        scratch.rename(path)
+        else:
+            fitting = time.process_time()
+            fit = self._fit(sales, last_month, options, seed, previous)
+            seconds, scratch = time.process_time() - fitting, path.with_suffix(f".{os.getpid()}")
+            scratch.write_bytes(pickle.dumps((fit, seconds)))
+            scratch.rename(path)
+        self.seconds += seconds - (time.process_time() - began)
         return fit
 
 

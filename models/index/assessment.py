@@ -124,6 +124,26 @@ def earned_cluster_share(model: IndexModel, cells: Cells) -> float:
     return float(np.clip(pull / (np.vdot(weighted, effect) + 1 / SHARE_SD**2), 0, 1))
 
 
+def restatement_variance(previous: IndexModel, before: Errors, after: Errors) -> float:
+    """The variance that the market's growth over history has from the errors of a fit itself.
+
+    The filters cannot see those errors, but a refit shows them: `before` and `after` are of the
+    same sales, under the previous model and the new. If n months become m, an estimate that errs
+    with the variance v moves by a mean square of v · (m − n) / n. This is the mean of the v that
+    each refit implies, weighted by the months that it added.
+    """
+    months, fitted = len(after.level), previous.last_month + 1 - previous.first_month
+    if len(before.level) != months or fitted >= months:
+        return previous.filters.restatement if len(before.level) == months else 0.0
+    year, growth = min(12, months // 2), []
+    for errors in (before, after):
+        market = errors.level @ np.bincount(errors.tract, minlength=errors.level.shape[1])
+        growth.append((market[-year:].mean() - market[:year].mean()) / len(errors.tract))
+    # A move beyond the doubt about a tract comes from corrected sales, and not from the fit.
+    moved = min((growth[1] - growth[0]) ** 2, float(np.median(after.doubt)))
+    return fitted / months * (previous.filters.restatement + moved)
+
+
 def predictive_score(errors: Errors, since: int) -> float:
     """The mean log density of the sales from month `since` on, or of the last month with any."""
     month = errors.sales.month

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..clusters import SamplerSettings
 from ..pricing.age import AgeFeature, Held, find_ages
-from ..pricing.crowds import fit_crowds
+from ..pricing.crowds import Crowds, fit_crowds
 from ..pricing.drift import fit_drift
 from ..pricing.earlier_sales import fit_earlier_sales
 from ..pricing.fit import fit_noise, tract_means, with_location, with_submarkets
@@ -25,6 +25,7 @@ from .assessment import (
     earned_shares,
     held_out,
     one_step_errors,
+    restatement_variance,
     scores,
 )
 from .cells import Cells
@@ -81,14 +82,14 @@ def fit_index(
     fit weights the parts of the new model, and sets the width of its valuation intervals. A few
     of the latest sales are held out, and score both.
     """
-    span, everything = range(int(sales.month[0]), last_month + 1), sales
+    span = range(int(sales.month[0]), last_month + 1)
     amounts = [
         "" if coded else name
         for name, coded in zip(options.names, options.categorical, strict=False)
     ]
     ages = find_ages(sales, amounts, options.age_features, options.hold_constant)
-    sales = _ordinary_sales(sales, options, ages)
-    names, tract = _tracts_of(sales)
+    sales, crowds = _ordinary_sales(sales, options, ages)
+    _, tract = _tracts_of(sales)
     held = held_out(sales, tract, span.stop - SCORED_MONTHS)
     fitted = sales.take(~held)
     record = previous and one_step_errors(previous, sales)
@@ -105,7 +106,9 @@ def fit_index(
         )
 
     errors = one_step_errors(model, sales)
-    crowds = fit_crowds(everything, positions_in(names, everything.homes.tract), len(names))
+    if previous and record:
+        restatement = restatement_variance(previous, record, errors)
+        model = replace(model, filters=replace(model.filters, restatement=restatement))
     model = replace(model, pricing=replace(model.pricing, crowds=crowds))
     model = _chained(model, errors)
     # True forecasts serve where there are enough: a model's errors on its own sales flatter it.
@@ -128,14 +131,16 @@ def _tracts_of(sales: Sales) -> tuple[tuple[str, ...], Ints]:
     return names, positions_in(names, sales.homes.tract)
 
 
-def _ordinary_sales(sales: Sales, options: FitOptions, ages: tuple[AgeFeature, ...]) -> Sales:
+def _ordinary_sales(
+    sales: Sales, options: FitOptions, ages: tuple[AgeFeature, ...]
+) -> tuple[Sales, Crowds | None]:
     """Without crowds and land. History's first sale stays, since it sets where history starts."""
-    names, tract = _tracts_of(sales)
-    crowds = fit_crowds(sales, tract, len(names))
+    _, tract = _tracts_of(sales)
+    crowds = fit_crowds(sales, tract)
     kept = crowds.counts(sales, tract) == 1 if crowds else np.ones(len(tract), np.bool_)
     kept[kept] = ~find_land(sales.take(kept), tract[kept], options.categorical, ages)
     kept[0] = True
-    return sales.take(kept)
+    return sales.take(kept), crowds and crowds.of_tracts(np.unique(tract[kept]))
 
 
 def _fit_independent(
@@ -248,6 +253,7 @@ def _groups(sales: Sales, tract: Ints, clusters: Clusters | None) -> tuple[Group
 def _describe(model: IndexModel, errors: Errors) -> dict[str, float]:
     figures = {
         "noise_sd": float(np.sqrt(errors.noise.mean())),
+        "restatement_sd": float(np.sqrt(model.filters.restatement)),
         "tract_month_sd": float(np.sqrt(model.filters.levels.shared_error)),
         "home_signal": model.pricing.history.signal,
     }

@@ -40,6 +40,7 @@ class Filters:
     # Beside draws: all tracts alone, which have the weight that the draws have not earned.
     independent: Grouping | None = None
     cluster_share: float = 1.0
+    restatement: float = 0.0  # of `restatement_variance`
 
     def weighted_groupings(self) -> tuple[tuple[Grouping, ...], Floats]:
         """Those that have any weight, and their weights."""
@@ -200,6 +201,8 @@ def track(
         scale = np.outer(scale, scale)
         market = market._replace(based_covariance=scale * market.based_covariance)
     variance += _loading_doubt(filters, market, groups, seen)
+    from_base = np.abs(np.array(span) - np.mean(whole_base))
+    variance += (filters.restatement * from_base / len(filters.levels.path))[:, None]
     if filters.mix_doubt:
         variance += filters.mix_doubt.variance(span, whole_base)[:, None]
     areas = Moments(

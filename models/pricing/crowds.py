@@ -28,6 +28,11 @@ class Crowds(NamedTuple):
     usual: Floats  # (months, columns) sales
     others: Floats  # (months, columns) the month's usual sales outside that group
 
+    def of_tracts(self, tracts: Ints) -> "Crowds":
+        """With these alone, numbered in their order."""
+        columns = [0, 1, *(2 + tracts), -1]
+        return Crowds(self.first_month, self.usual[:, columns], self.others[:, columns])
+
     def counts(self, sales: Sales, tract: Ints) -> Floats:
         """What each sale counts for, among all the sales of its month."""
         count, month = np.ones(len(tract)), sales.month - self.first_month
@@ -48,9 +53,10 @@ class Crowds(NamedTuple):
 
 def _groups(sales: Sales, month: Ints, tract: Ints) -> list[Ints]:
     """Each sale's group in its month: by spot, by day and by tract. An unknown one is alone."""
-    north, east = sales.homes.position.T
-    # Latitudes differ by less than 360, so this keeps the months apart.
-    spot = np.unique(north + 360 * month + 1j * east, return_inverse=True, equal_nan=False)[1]
+    # As whole numbers, to about a metre.
+    north, east = np.nan_to_num((sales.homes.position + 180) * 1e5, nan=-1).astype(np.int64).T
+    spot = np.where(north < 0, -1 - np.arange(len(tract)), (month << 51) + (north << 26) + east)
+    spot = np.unique(spot, return_inverse=True)[1]
     day = np.arange(len(tract)) if sales.day is None else 32 * month + sales.day
     return [spot, day, (tract.max() + 1) * month + tract]
 
@@ -62,14 +68,14 @@ def _usual(counts: Floats) -> Floats:
     return ranked[np.clip(np.arange(months) - length // 2, 0, months - length)]
 
 
-def fit_crowds(sales: Sales, tract: Ints, tracts: int) -> Crowds | None:
-    """For sales sorted by month, whose tract may be −1. None while months are too few to tell."""
+def fit_crowds(sales: Sales, tract: Ints) -> Crowds | None:
+    """For sales sorted by month. None while months are too few to tell."""
     month = sales.month - sales.month[0]
     if len(np.unique(month)) < RANK:
         return None
-    counts = np.zeros((month[-1] + 1, 2 + tracts))
-    np.add.at(counts, (month, 2 + tract), tract >= 0)
-    for column, group in enumerate(_groups(sales, month, tract + 1)[:2]):
+    counts = np.zeros((month[-1] + 1, 2 + tract.max() + 1))
+    np.add.at(counts, (month, 2 + tract), 1)
+    for column, group in enumerate(_groups(sales, month, tract)[:2]):
         np.maximum.at(counts[:, column], month, np.bincount(group)[group])
     usual, others = _usual(counts), _usual(np.bincount(month)[:, None] - counts)
     # A tract that has only just joined, like a new one, may be as busy as the busiest.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.arrays import Z90, Floats
-from ...models.sales import Sales, join_sales
+from ...models.sales import Sales
 from ..engine.currency import describe_step, real_steps
 from ..engine.engine import Engine
 from ..engine.index_table import LOWER, UPPER
@@ -29,7 +29,8 @@ WARNED_STEP = 0.18
 class MonthSample(NamedTuple):
     fingerprint: Fingerprint
     tracts: Counter[str]
-    homes: Sales
+    version: int | None  # of the model that gave `worth`
+    worth: Floats  # what some of its homes' features add to log price
 
 
 def published_path(engine: Engine) -> MarketPath | None:
@@ -114,20 +115,24 @@ class HealthMonitor:
     def _sample(self, month: int, as_of: int) -> MonthSample:
         ledger = self.engine.ledger
         fingerprint = ledger.counts([month], as_of)[month].fingerprint
-        if (kept := self._samples.get(month)) and kept.fingerprint == fingerprint:
+        basis = fingerprint, self.engine.version and self.engine.version.number
+        if (kept := self._samples.get(month)) and (kept.fingerprint, kept.version) == basis:
             return kept
         sales = ledger.month(month, as_of).sales
         tracts = Counter(sales.homes.tract.tolist())
         if (count := len(sales.month)) > SAMPLED_HOMES:
             sales = sales.take(np.arange(SAMPLED_HOMES) * count // SAMPLED_HOMES)
-        return MonthSample(fingerprint, tracts, sales)
+        return MonthSample(fingerprint, tracts, basis[1], self._priced(sales))
 
     def _tracts(self, months: range) -> Counter[str]:
         return sum((self._samples[month].tracts for month in months), Counter[str]())
 
     def _worth(self, months: range) -> Floats:
-        """What each home's features add to its log price. A baseline has no model to tell."""
-        version, sales = self.engine.version, join_sales([self._samples[m].homes for m in months])
+        return np.concatenate([self._samples[month].worth for month in months])
+
+    def _priced(self, sales: Sales) -> Floats:
+        """A baseline has no model to tell."""
+        version = self.engine.version
         if version is None or not version.features or not len(sales.month):
             return np.empty(0)
         sales = select_features(sales, self.engine.ledger.features, version.features)

@@ -1,12 +1,14 @@
 """A refit and the model in service are compared on sales that neither was fitted to."""
 
 from dataclasses import replace
+from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from tractwise.models.index.assessment import held_out, one_step_errors
+from tractwise.models.index.assessment import held_out, one_step_errors, restatement_variance
 from tractwise.models.index.fit import SCORED_MONTHS, FitOptions, fit_index
 from tractwise.models.sales import positions_in
 from tractwise.models.simulation import CityPlan, simulate_city
@@ -74,3 +76,25 @@ def test_a_model_that_was_fitted_to_every_sale_is_judged_on_later_ones_only():
         return "score_in_service" in found
 
     assert is_compared(LAST - 3) and not is_compared(LAST)
+
+
+def test_refits_moves_give_the_variance_of_an_estimate_that_they_improve():
+    """The estimate is a mean of monthly errors, whose variance after n months is known."""
+    rng, found, ends = np.random.default_rng(0), [], range(12, 61, 12)
+    for errors in rng.normal(0, 0.01, (2000, ends[-1])):
+        variance = 0.0
+        for fitted, months in pairwise(ends):
+            before, after = (
+                SimpleNamespace(
+                    level=(np.arange(months) >= 12)[:, None] * errors[:seen].mean(),
+                    tract=np.zeros(5, int),
+                    doubt=np.ones(5),
+                )
+                for seen in (fitted, months)
+            )
+            filters = SimpleNamespace(restatement=variance)
+            previous = SimpleNamespace(first_month=0, last_month=fitted - 1, filters=filters)
+            variance = restatement_variance(previous, before, after)
+        found.append(variance)
+    # Each refit estimates 0.01² / months without bias. The first fit has none before it.
+    assert np.mean(found) == pytest.approx(sum(12 / 60 * 0.01**2 / m for m in ends[1:]), rel=0.06)

@@ -101,7 +101,7 @@ def test_ordinary_sales_make_no_crowds_even_when_they_triple(is_dated):
     sales = sales.take(~is_early | (np.arange(len(is_early)) % 3 == 0))
     tract = np.unique(sales.homes.tract, return_inverse=True)[1]
     is_early = sales.month < sales.month[0] + ONSET
-    crowds = fit_crowds(sales.take(is_early), tract[is_early], LARGE.tracts)
+    crowds = fit_crowds(sales.take(is_early), tract[is_early])
     assert np.mean(crowds.counts(sales, tract) < 1) < 0.01
 
 
