@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..arrays import Floats, Ints
+from .partitions import co_clustering, excess_for, least_binder_loss, membership
 
 # Left to themselves, chains stop at the first of these lengths after burn-in that is enough.
 # They are set by judgement, and the last is a bound on cost.
@@ -77,12 +78,28 @@ class Posterior(NamedTuple):
 
     draws: tuple[Draw, ...]  # evenly spaced over the chains
     last: tuple[Draw, ...]  # each chain's final state
-    partition: Ints  # (p,) point estimate under Binder's loss
-    together: Floats  # (p, p) how often two tracts share a cluster
-    membership: Floats  # (p,) in [0, 1]: how firmly a tract sits where `partition` puts it
+    samples: Ints  # (sweeps, p) the partition at every sweep of every chain
+    largest: int  # the most tracts that a cluster may have
     noise: Floats  # (p,) mean of R
     slopes: Floats  # (p, H) mean of beta
     states: Floats  # (T, p) mean of x, without the tracts' constant levels
     rhat: dict[str, float]
     ess: dict[str, float]
     sweeps: int  # of each chain, burn-in included
+
+    # A refit needs none of these, so they are worked out when asked for.
+    @property
+    def together(self) -> Floats:
+        """(p, p) how often two tracts share a cluster."""
+        return co_clustering(self.samples)
+
+    @property
+    def partition(self) -> Ints:
+        """(p,) the point estimate under Binder's loss."""
+        excess = excess_for(len(self.samples))
+        return least_binder_loss(self.together, self.samples, self.largest, excess)
+
+    @property
+    def membership(self) -> Floats:
+        """(p,) in [0, 1]: how firmly a tract sits where `partition` puts it."""
+        return membership(self.together, self.partition)

@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints
 from .chain import Chain
 from .diagnostics import effective_size, split_rhat
 from .emissions import summarise
-from .partitions import co_clustering, excess_for, least_binder_loss, membership, moving_together
+from .partitions import moving_together
 from .priors import Priors
 from .records import Draw, Posterior, SamplerSettings, TractSales
 from .starts import cold_start, warm_start
@@ -100,24 +100,22 @@ def sample_clusters(
     if start and settings.sweeps is None:
         burn_in = round(WARM_BURN_IN * burn_in)
     threads = settings.threads or (2 if sales.tracts * sales.months >= CELLS_FOR_THREADS else 1)
+    rhat, ess = {}, {}
     # The matrices are too small for threads in BLAS to pay, and they would change the rounding.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         list(pool.map(_Run.burn_in, runs, repeat(burn_in)))
         for length in settings.lengths:
             list(pool.map(_Run.extend, runs, repeat(length)))
-            if _is_enough(*_diagnose(runs), settings.kept):
+            rhat, ess = _diagnose(runs)
+            if _is_enough(rhat, ess, settings.kept):
                 break
 
-    rhat, ess = _diagnose(runs)
     samples = np.vstack([run.labels for run in runs])
-    together = co_clustering(samples)
-    partition = least_binder_loss(together, samples, largest, excess_for(len(samples)))
     return Posterior(
         draws=tuple(draw for run in runs for draw in run.draws()),
         last=tuple(run.chain.draw for run in runs),
-        partition=partition,
-        together=together,
-        membership=membership(together, partition),
+        samples=samples,
+        largest=largest,
         noise=np.sum([run.noise for run in runs], axis=0) / len(samples),
         slopes=np.sum([run.slopes for run in runs], axis=0) / len(samples),
         states=np.sum([run.states for run in runs], axis=0).T.copy() / len(samples),

@@ -115,7 +115,7 @@ def earned_cluster_share(model: IndexModel, cells: Cells) -> float:
         return 0.0
     left, later = cells.mean - cells.shared, slice(model.last_month + 1 - model.first_month, None)
     alone, *draws = (
-        own_paths(each, filters.levels.variance, (left, cells.precision))[:, later]
+        own_paths(each, filters.levels.variance, (left, cells.precision), False)[:, later]
         for each in (filters.independent, *filters.groupings)
     )
     effect, precision = np.mean(draws, axis=0)[PREDICTED] - alone[PREDICTED], cells.precision[later]

@@ -296,6 +296,8 @@ def _smooth(
             _join_base(now, statics)
         _predict(now, statics, cluster.persistence, cluster.shocks, signals)
 
+    if not base_months:
+        return
     share = 1 / base_months
     for t in range(months - 1, -1, -1):
         now = filtered[t]
@@ -311,10 +313,12 @@ def _smooth(
         _add_variances(cluster, now, moments[VARIANCE, t])
 
 
-def own_paths(grouping: Grouping, level_variance: float, cells: tuple[Floats, Floats]) -> Floats:
+def own_paths(
+    grouping: Grouping, level_variance: float, cells: tuple[Floats, Floats], smoothed: bool = True
+) -> Floats:
     """`smooth_tracts`' moments for all of history, and for the tracts alone."""
     start, nowhere = first_beliefs(grouping, level_variance), np.empty((0, len(grouping.labels)))
-    return smooth_tracts(grouping, start, cells, nowhere, range(1), 0)[0]
+    return smooth_tracts(grouping, start, cells, nowhere, range(int(smoothed)), 0)[0]
 
 
 def smooth_tracts(
@@ -329,7 +333,8 @@ def smooth_tracts(
     """The fields of `online.Moments`, stacked, and the clusters' beliefs at month `keep`.
 
     `cells` are the (months, tracts) means and precisions. Months count from that of `start`.
-    Clusters that have none of the `wanted` tracts are left out.
+    Clusters that have none of the `wanted` tracts are left out. With an empty `base`, only the
+    predictions are worked out.
     """
     months, tracts = cells[0].shape
     moments = np.zeros((5, months, tracts + len(groups)))
