@@ -21,7 +21,8 @@ def break_warnings(sales: Sequence[Kept], rates: Rates) -> Iterator[str]:
     for market, own in table.groupby("market"):
         # Each tract has one vote in a month, so that a block of flats makes no break.
         by_tract = own.groupby(["month", "tract"])["price"].median()
-        medians = by_tract.groupby("month").median()[own.groupby("month").size() >= LEAST_SALES]
+        is_busy = own.groupby("month").size() >= LEAST_SALES
+        medians = pd.Series(by_tract.groupby("month").median()).loc[is_busy]
         months, level = medians.index.tolist(), np.log(medians.to_numpy(float))
         steps = np.abs(np.diff(level, prepend=level[:1]))
         # A change in the middle of a month makes two steps. The larger one names it.

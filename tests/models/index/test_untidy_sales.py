@@ -119,8 +119,11 @@ def test_the_cheaper_half_of_a_city_comes_or_goes_without_moving_the_market_or_a
     truth = np.log(city.true_market() / 100)[ONSET - 3 :, None]
     for last in (onset - 4, onset, None):
         model = fitted(sales, last)
-        found = areas_of(model, sales, None).based[ONSET - 3 :, -len(model.groups) :]
-        assert np.abs(found - truth)[:, 0].max() < 0.015 and np.abs(found - truth).max() < 0.025
+        areas, groups = areas_of(model, sales, None), np.s_[ONSET - 3 :, -len(model.groups) :]
+        error = np.abs(areas.based[groups] - truth)
+        assert error[:, 0].max() < 0.015 and np.median(error.max(axis=0)) < 0.015
+        # A ZIP code of newcomers has few sales, and its interval must say so.
+        assert np.all(error < 3 * np.sqrt(areas.variance[groups]))
 
 
 def test_areas_that_replace_all_the_old_ones_speak_of_growth_once_their_levels_are_learnt():

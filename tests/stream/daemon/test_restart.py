@@ -143,13 +143,17 @@ def test_a_new_base_period_restates_every_month_and_forecast_with_no_refit(tmp_p
     given = {"index": {"revise_months": 3}}
     with SteppedDaemon(tmp_path, **given) as daemon:
         daemon.feed(SALES)
-        before, forecast = daemon.view(), daemon.lines("forecasts")[-1]
+        before, forecasts = daemon.view(), daemon.forecasts()
     given["index"] |= {"base_start": "2015-06", "base_months": 1}
     with caplog.at_level(logging.INFO, "tractwise"), SteppedDaemon(tmp_path, **given) as daemon:
         daemon.settle()
         after = daemon.view()
         assert daemon.market().model.version == 1
-        assert daemon.lines("forecasts")[-1]["value"] != forecast["value"]
+        # Each area's forecasts are rebased by its own value in the new base month.
+        for key, forecast in daemon.forecasts().items():
+            rebased = 100 * forecasts[key]["value"] / before[*key[:3], "2015-06"]["value"]
+            assert forecast["value"] == pytest.approx(rebased, abs=0.05)
+        assert any(f["value"] != forecasts[key]["value"] for key, f in daemon.forecasts().items())
         audit(daemon.store, daemon.lines(), SALES)
     assert "index.base_start, index.base_months; this needs no refit" in caplog.text
     assert {m["base_period"] for m in after.values()} == {"2015-06/2015-06"}
